@@ -47,7 +47,7 @@ from ..base.losses import LossKind
 from ..base.walker import FileEntry, stat_entry
 from .catalogue.catalogue import Catalogue
 from .recording_state import RecordingState
-from .rules import Coverage, may_be_deleted, reason_to_keep
+from .rules import Coverage, may_be_deleted, reason_to_withhold
 from .streams.dependencies import StreamDependencies, dependency_reason
 
 _LEAD_IN_DOUBT_REASON = (
@@ -126,7 +126,7 @@ class DeletionList:
             return f"It did not read back from {recording.output}; check the archive's disk."
         # Condition 5, and condition 4 in every other case.
         if not may_be_deleted(recording.verdict, self.accepted_losses):
-            return reason_to_keep(recording.verdict, self.accepted_losses)
+            return reason_to_withhold(recording.verdict, self.accepted_losses)
         # Condition 6.
         if any(stored.file in changed_files for stored in recording.stored_segments):
             return "Its file in the archive changed during this run."

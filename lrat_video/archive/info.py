@@ -122,7 +122,7 @@ def _add_originals_checks(
             check = checks[Path(row["file"])]
         row.update(
             {
-                "kept": check.deletable,
+                "kept": check.safe_to_delete,
                 "differences": check.differences,
                 "absent": check.absent,
                 "failed": bool(check.differences),

@@ -51,9 +51,9 @@ def _is_a_list(path: Path) -> bool:
     return all(paths) and not after_last
 
 
-def write_list(path: Path, deletable: list[str]) -> None:
+def write_list(path: Path, safe_to_delete: list[str]) -> None:
     """Replace the list in one step. Its paths are made absolute, as it may be used from another folder."""
     working_folder = os.getcwd()
-    data = b"".join(os.fsencode(os.path.join(working_folder, name)) + b"\0" for name in deletable)
+    data = b"".join(os.fsencode(os.path.join(working_folder, name)) + b"\0" for name in safe_to_delete)
     with staged_outputs(path.parent, [path.name], force=True) as stage:
         (stage / path.name).write_bytes(data)

@@ -71,7 +71,7 @@ def may_be_deleted(verdict: Verdict, accepted_losses: Collection[LossKind]) -> b
     return all(shortfall.kind in accepted_losses for shortfall in verdict.shortfalls)
 
 
-def reason_to_keep(verdict: Verdict, accepted_losses: Collection[LossKind]) -> str:
+def reason_to_withhold(verdict: Verdict, accepted_losses: Collection[LossKind]) -> str:
     """Return the sentences that tell the user why ``may_be_deleted`` refuses this verdict.
 
     They end with the ``--drop`` flags that would allow the deletion, if any flags would.

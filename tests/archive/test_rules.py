@@ -9,7 +9,7 @@ from lrat_video.archive.rules import (
     apply_requirements,
     may_be_deleted,
     most_complete,
-    reason_to_keep,
+    reason_to_withhold,
     verdict_from_comparisons,
 )
 from lrat_video.archive.verify.comparison import SegmentComparison
@@ -103,7 +103,7 @@ def test_an_original_may_be_deleted_only_if_all_that_is_not_dropped_comes_back(
     },
 )
 def test_the_reason_names_the_kinds_for_drop(shortfalls, dropped, told, flags):
-    reason = reason_to_keep(Verdict(Coverage.FULL, shortfalls), dropped)
+    reason = reason_to_withhold(Verdict(Coverage.FULL, shortfalls), dropped)
 
     for shortfall in shortfalls:
         assert reason.count(shortfall.text) == (1 if shortfall in told else 0)

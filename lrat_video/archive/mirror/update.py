@@ -22,7 +22,7 @@ from ..duplicates import group_by_content, record_copy_names
 from ..identity import recording_key
 from ..plan import group_into_files
 from ..recording_state import RecordingState
-from ..rules import Coverage, reason_to_keep
+from ..rules import Coverage, reason_to_withhold
 from ..store import ClipToStore, log_failure
 from ..store_loop import FilePlan, StoreLoop, recordings_by_path
 from ..streams.kept_tails import assign_kept_tails
@@ -239,4 +239,4 @@ class MirrorUpdate:
             if recording.verdict.coverage is Coverage.FULL:
                 self.rows.add_skipped(clip, recording.stored_segments[0].file)
             else:  # The comparison with a stored copy failed.
-                self.rows.report_failure(clip, reason_to_keep(recording.verdict, accepted_losses=()))
+                self.rows.report_failure(clip, reason_to_withhold(recording.verdict, accepted_losses=()))

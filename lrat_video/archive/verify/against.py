@@ -39,12 +39,12 @@ class OriginalsCheck:
     """What became of the originals of one .lrat file.
 
     Attributes:
-        deletable: The paths of those that are safe to delete.
+        safe_to_delete: The paths of those that are safe to delete.
         differences: A sentence for each that is there but must stay, and for each other file in one's place.
         absent: The stored names of those that were not found.
     """
 
-    deletable: list[str] = field(default_factory=list)
+    safe_to_delete: list[str] = field(default_factory=list)
     differences: list[str] = field(default_factory=list)
     absent: list[str] = field(default_factory=list)
 
@@ -90,7 +90,7 @@ def check_against(
         verifier = Verifier(catalogue, segment_finder, streams, task_runner, progress)
         queries = [VerificationQuery(original) for original in originals]
         results = dict(zip(originals, verifier.verify(queries), strict=True))
-        reasons = _reasons_to_keep(results, entries, streams, DeletionList(catalogue, accepted_losses))
+        reasons = _reasons_to_withhold(results, entries, streams, DeletionList(catalogue, accepted_losses))
         for original, result in results.items():
             _report_original(checks, original, result, reasons[original.entry.path])
 
@@ -152,7 +152,7 @@ def _has_name_of(stored: StoredSegment, original: HashedOriginal) -> bool:
     return os.path.basename(stored.segment.name) == name or Path(stored.file).stem in (name, stem_of(name))
 
 
-def _reasons_to_keep(
+def _reasons_to_withhold(
     results: dict[HashedOriginal, VerificationResult],
     entries: list[FileEntry],
     streams: StreamDependencies,
@@ -175,9 +175,9 @@ def _report_original(
     checks: dict[Path, OriginalsCheck],
     original: HashedOriginal,
     result: VerificationResult,
-    reason_to_keep: str | None,
+    reason_to_withhold: str | None,
 ) -> None:
-    """Enter an original as deletable or not, under one .lrat file: one that has its name, if any does."""
+    """Enter an original as safe_to_delete or not, under one .lrat file: one that has its name, if any does."""
     if not result.stored_segments:
         return
     named = [stored for stored in result.stored_segments if _has_name_of(stored, original)]
@@ -185,10 +185,10 @@ def _report_original(
     check = checks[Path(stored.file)]
 
     path = original.entry.path
-    if reason_to_keep is None:
-        check.deletable.append(path)
+    if reason_to_withhold is None:
+        check.safe_to_delete.append(path)
     else:
-        check.differences.append(f"{path} is not wholly kept. {reason_to_keep}")
+        check.differences.append(f"{path} is not wholly kept. {reason_to_withhold}")
 
 
 def _by_base_name(entries: Iterable[FileEntry]) -> dict[str, list[FileEntry]]:

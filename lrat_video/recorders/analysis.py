@@ -26,7 +26,8 @@ from .start_time import StartEstimate, estimate_start, has_false_jump
 _GUESSED_DURATION_DIVISOR = 4
 # Weak times that are all within this many seconds after midnight are low numbers, which may be a counter's.
 _MAX_COUNTER_LIKE_TIME = 3 * 3600
-# Only a recording of more seconds than this is evidence, if it ends where another starts.
+# A recording that ends where another starts confirms their weak times only if it is longer than this, in
+# seconds.
 _MIN_EVIDENCE_DURATION = 5
 
 
@@ -36,7 +37,8 @@ class NamingRules(NamedTuple):
     Attributes:
         pattern: ``--names``.
         zone: ``--zone``.
-        machine_zone: In work that is done for another machine, that machine's zone. It replaces our own.
+        machine_zone: A zone to use instead of this machine's, if there is no ``--zone``. When a stored
+            original is read again, it is the zone that was stored with it.
     """
 
     pattern: PathPattern | None = None
@@ -69,7 +71,10 @@ class _DateConvention(NamedTuple):
     has_times: bool | None = None
 
     def apply(self, path_time: PathTime) -> PathTime:
-        """Return a path's time without the other orders, and no longer weak if that is settled."""
+        """Return a path's time with only the reading in ``date_order``, if it has that one.
+
+        It is no longer weak if the shape's weak times are real, and just one reading is left.
+        """
         if self.date_order in path_time.wall_times:
             path_time = path_time._replace(
                 wall_times={self.date_order: path_time.wall_times[self.date_order]}
@@ -87,12 +92,12 @@ class RecordingAnalysis:
     """One recording, and what has been concluded about it so far. Later steps change it in place.
 
     Attributes:
-        metadata: What its file shows. Its duration is less any *false jump*: a leap in its timestamps for
-            which its start and its modification time leave no room.
+        metadata: What its file shows. Any *false jump* has been subtracted from its duration. That is a leap
+            in its timestamps for which there is no room between its start and its modification time.
         parsed_path: Its path, taken apart.
         estimate: Its start, and the evidence for that.
         zone: The zone in which times without one were read.
-        path_shape: The shape of its path, if all that may be a time in it is one.
+        path_shape: The shape that its path had when any weak digits were still taken for a time.
         is_ambiguous: Its path can be read in several ways, and others of its shape may settle which.
         doubts: Any doubts besides that of the estimate.
         camera: Empty until the counters are known.
@@ -134,14 +139,15 @@ class RecordingAnalysis:
 
     @property
     def interval(self) -> RecordingInterval:
-        """The time that the recording surely covers, for finding overlaps."""
+        """The time that the recording surely covers, for finding overlaps. An unsure start covers none."""
         metadata = self.metadata
         is_sure = self.attribution.is_sure
         duration = metadata.duration if is_sure else 0.0
         if metadata.is_rate_a_guess:
             duration /= _GUESSED_DURATION_DIVISOR
 
-        # A clock that runs fast gives more seconds than have passed. No file ends after it was written.
+        # No recording ends after its file was written. If it seems to, its timestamps run fast, so its
+        # duration is cut, unless that would take off half of it or more.
         written_after = metadata.modified - self.estimate.seconds
         if duration / 2 < written_after < duration:
             duration = written_after
@@ -186,6 +192,8 @@ def analyse_recording(
     parsed = parse_path(metadata.name, metadata.parent_folders, rules.pattern, modified_date, accept_weak)
     path_shape = parsed.shape
     path_time = convention.apply(parsed.path_time) if parsed.path_time else None
+
+    # With {local} in --names, the time in the tags is local, although it claims to be UTC.
     if (
         metadata.tagged_time
         and rules.pattern
@@ -197,14 +205,16 @@ def analyse_recording(
     trust_path = parsed.matches_user_pattern or bool(rules.zone)
     estimate = estimate_start(metadata, path_time, zone, trust_path)
 
-    # Weak digits that nothing confirmed go back into the path, where they may be a counter or a camera.
+    # If nothing confirmed the weak digits, parse the path again without taking them for a time, so that they
+    # can be a counter or a camera. The estimate stays as it is.
     is_weak = bool(path_time and path_time.is_weak)
     if is_weak and (estimate.doubt is Doubt.WEAK or not estimate.uses_path_time):
         parsed = parse_path(
             metadata.name, metadata.parent_folders, rules.pattern, modified_date, accept_weak=False
         )
 
-    # --zone overrules the recording's own offset, except for an unset clock at the very start of 1970.
+    # --zone overrules any offset that the recording shows, and settles a doubt about the zone. The exception
+    # is an unset clock in the first hours of 1970, which in that zone could be a time before 1970.
     if rules.zone and estimate.seconds >= abs(zone.offset_at(0)):
         doubt = None if estimate.doubt is Doubt.ZONE else estimate.doubt
         estimate = estimate._replace(utc_offset=None, doubt=doubt)
@@ -227,9 +237,11 @@ def analyse_recording(
 def _infer_convention(analyses: list[RecordingAnalysis]) -> _DateConvention:
     """Work out how the paths of one shape are dated.
 
-    One file of the 13th, or one whose modification time fits, settles the order for all, unless another
-    shows a different order. Whether weak times are real is put to a vote among the files that have evidence
-    either way. If none has, they are real if the files line up by them.
+    One file can settle the order of day and month for all, unless another shows a different order. It does so
+    if its day is above 12, or if its tags or its modification time confirm one reading.
+
+    Whether weak times are real is put to a vote among the files that have evidence either way. If none has,
+    they are real if by those times the files follow one another, and otherwise the question stays open.
     """
     estimates = [analysis.estimate for analysis in analyses]
     orders = {estimate.date_order for estimate in estimates if estimate.date_order}

@@ -3,9 +3,11 @@
 ``attribute_recordings`` takes the ``FileMetadata`` of a tree's files, as ``archive/plan.py`` passes them, and
 gives an ``Attribution`` for each. Each recording is first analysed by its own path, tags and modification
 time. Then the numbers that count files are left out of the cameras' names, and each camera's starts are
-corrected. Recordings that still overlap are given to different cameras, unless they match ``--names``.
+corrected. Recordings that still overlap are given to different cameras. They are not if they match
+``--names``, or if an unset clock or the modification times of copies explain the overlap.
 
-``attribute_single_file`` judges one file alone, so it can only guess which of its numbers count files.
+``attribute_single_file`` serves code that has just one file, such as ``compress`` on one clip. It can only
+guess which of the path's numbers count files.
 """
 
 from collections import defaultdict
@@ -18,7 +20,7 @@ from .path_parser import EVENT_WORD, parse_path
 from .records import Attribution, Doubt, EarlierRecording, FileMetadata
 from .start_corrections import correct_starts
 
-# A recording continues a lane if it starts within this many seconds of the lane's end.
+# A recording continues a lane (see ``_pack_into_lanes``) if it starts within this many seconds of its end.
 _MAX_LANE_GAP = 1
 
 
@@ -84,16 +86,18 @@ def _group_by_camera(analyses: list[RecordingAnalysis]) -> Iterable[list[Recordi
 def _separate_overlaps(analyses: list[RecordingAnalysis]) -> None:
     """Explain the overlaps among what seem to be one camera's recordings, or split the camera.
 
-    One camera cannot record two things at once. The explanations are tried in turn.
+    One camera cannot record two things at once. The explanations are tried in turn, and the analyses are
+    changed in place: they get a boot number, a doubt, or another camera.
     """
-    # A clock that is unset starts again at each boot.
+    # A clock that is unset starts again at each boot. Overlapping recordings from such a clock get different
+    # boot numbers, and only those of boot 0 are looked at further.
     unset = [analysis for analysis in analyses if analysis.estimate.doubt is Doubt.UNSET]
     for boot, lane in enumerate(_pack_into_lanes(unset)):
         for analysis in lane:
             analysis.boot = boot
     analyses = [analysis for analysis in analyses if not analysis.boot]
 
-    # The modification times may be those of copies.
+    # The modification times may be those of copies. A start with that doubt no longer overlaps any other.
     _doubt_copied_times([analysis for analysis in analyses if not analysis.parsed_path.is_free_title])
     if len(_pack_into_lanes(analyses)) == 1:
         return
@@ -119,7 +123,7 @@ def _separate_overlaps(analyses: list[RecordingAnalysis]) -> None:
 
 
 def _pack_into_lanes(analyses: list[RecordingAnalysis]) -> list[list[RecordingAnalysis]]:
-    """Split recordings into *lanes*: lists within which none overlap by more than one camera's can.
+    """Split recordings into *lanes*: lists that could each be one camera's, as nothing in them overlaps much.
 
     Each goes into a lane that ends just where it starts, or failing that, into the first that is free.
     A new lane is begun only if none is free.
@@ -162,8 +166,8 @@ def _doubt_copied_times(analyses: list[RecordingAnalysis]) -> None:
 def _separate_event_clips(analyses: list[RecordingAnalysis]) -> None:
     """Give the clips of events a camera of their own, such as "gate (motion)".
 
-    A recorder may keep such clips beside its continuous recording. They are known by such a word in their
-    paths, and are left alone if all the paths have the same words.
+    A recorder may write such clips beside its continuous recording. They are known by a word such as "motion"
+    or "alarm" in their paths. If all the paths have the same ``ignored_words``, no camera is split off.
     """
     if len({analysis.parsed_path.ignored_words for analysis in analyses}) > 1:
         for analysis in analyses:

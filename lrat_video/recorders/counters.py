@@ -4,13 +4,13 @@
 in their times and slots have the same *shape*, and so the same slots. For each shape, this module follows a
 slot's values through time. A counter rises, or is new in each file. A camera's number returns after others,
 or differs between files that overlap. ``attribution.py`` then leaves the counters out of the cameras' names,
-and with them any number that gives the hour, or the clip's length or frame rate. The tests
-``overlap_too_much`` and ``timestamps_continue`` serve the later steps too.
+and with them any number that gives the hour, or the clip's length or frame rate. All of those are called
+*counter slots*. The later steps also use ``overlap_too_much`` and ``timestamps_continue``.
 
 Here a slot is an index into ``ParsedPath.slots``. The guesses, from most like a camera to most like a
-counter, are ``LABEL``, ``CAMERA``, ``COUNTER`` and ``EVENT``, which may be the same for several files. The
-private functions take recordings of one shape, sorted by their starts. docs/archives.md has the rules as a
-table, under "Cameras and times".
+counter, are ``LABEL``, ``CAMERA``, ``COUNTER`` and ``EVENT``. An event's number may be the same for several
+files. The private functions take recordings of one shape, sorted by their starts. docs/archives.md has the
+rules as a table, under "Cameras and times".
 """
 
 import re
@@ -27,9 +27,10 @@ from .records import MAX_JITTER_SECONDS, FileMetadata, is_jitter, timestamps_mee
 _MAX_REPEATED_SECONDS = 5.0
 # What they repeat is also at most this share of the shorter file.
 _MAX_REPEATED_SHARE = 0.1
-# A slot is new in nearly every file if it has at least this many distinct values for each file.
+# A slot is new in nearly every file if its distinct values number at least this share of the files.
 _MIN_DISTINCT_SHARE = 0.8
-# A number that looks like a counter, and has more values than this, is one even if they return.
+# The most cameras that a recorder is expected to have. A slot that looks like a counter and has more distinct
+# values is taken for one even if they recur, unless it tells overlapping files apart.
 _MAX_CHANNELS = 32
 # A slot names cameras if at least this share of consecutive files overlap and differ in it.
 _MIN_OVERLAP_SHARE = 1 / 3
@@ -37,7 +38,7 @@ _MIN_OVERLAP_SHARE = 1 / 3
 _MIN_RETURN_SHARE = 1 / 5
 # It takes this many values to show a trend.
 _MIN_TREND_VALUES = 3
-# It takes this many where a camera's name is expected.
+# It takes this many to show that a slot is a counter although it looks like a camera's number.
 _MIN_UNEXPECTED_TREND_VALUES = 12
 # The longest step between two values of a short counter.
 _MAX_COUNTER_STEP = 9
@@ -48,10 +49,11 @@ class RecordingInterval(NamedTuple):
 
     Attributes:
         start: In seconds since 1970.
-        duration: In seconds. It is 0, and so overlaps nothing, if the start is unsure or an earlier run
-            stored it. At a guessed frame rate, it is only a part of the apparent length.
+        duration: In seconds. It is 0 if the start is unsure or an earlier run has stored the recording, which
+            then overlaps nothing. At a guessed frame rate, it is only a part of the apparent length.
         is_timed_by_mtime: Its start comes from its modification time.
-        fingerprint: Equal for a recording and its copies of the same file name, even cut ones. May be empty.
+        fingerprint: The hash of its first frame and its file name, which its copies share even if they are
+            cut short. It is empty if there is no such hash.
         is_sure: Its start is reliable, as in ``Attribution.is_sure``.
         metadata: What its file shows. It is None for a recording that an earlier run has stored.
         stored_camera: If an earlier run has stored it, the camera that it got then.
@@ -102,7 +104,8 @@ def _counter_slots_of_shape(recordings: list[RecordingInterval], zone: TimeZone)
     """Return the slots that are no part of the camera, for recordings of one shape.
 
     The slots that most likely name cameras are judged first. Each that does splits the recordings into
-    cameras. The later slots are judged within each camera, which has a vote for each of its files.
+    cameras. A later slot is judged within each of those cameras that has several files, and the cameras vote,
+    with one vote for each file. In a tie, the first guess stands.
     """
 
     def guessed_kind(slot: int) -> SlotKind:
@@ -130,7 +133,7 @@ def _counter_slots_of_shape(recordings: list[RecordingInterval], zone: TimeZone)
         else:
             cameras = [part for camera in cameras for part in _split_by_slot(camera, slot)]
 
-    # A few new files cannot show by themselves that a number is a counter.
+    # One or two new files cannot show that a number is a counter, so follow what earlier runs decided.
     new_count = sum(recording.metadata is not None for recording in recordings)
     if 0 < new_count < _MIN_TREND_VALUES:
         other_slots = [slot for slot in slots if slot not in counter_slots]
@@ -177,7 +180,8 @@ def _is_the_hour(recordings: list[RecordingInterval], slot: int, zone: TimeZone)
 def _describes_the_clip(recordings: list[RecordingInterval], slot: int) -> bool:
     """Whether a slot follows the time and states each clip's length or frame rate.
 
-    A camera's number may equal one of those by chance, so it must vary, or stand beside the other.
+    A camera's number may equal one of those by chance. So the slot must also vary between files, or else the
+    slot next to it must state the other quantity.
     """
     opened = [recording for recording in recordings if recording.metadata and recording.metadata.duration]
     if not opened or not opened[0].parsed_path.follows_a_time(slot):
@@ -203,7 +207,10 @@ def _describes_the_clip(recordings: list[RecordingInterval], slot: int) -> bool:
 
 
 def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind) -> bool:
-    """Whether a slot counts these files. In doubt it does not, lest two cameras be taken for one."""
+    """Whether a slot counts these files. The first rule that applies decides.
+
+    In doubt the answer is no, so that two cameras are not taken for one.
+    """
     values = _slot_values(recordings, slot)
     days = groupby(recordings, lambda recording: recording.start // SECONDS_PER_DAY)
     values_by_day = [_slot_values(day, slot) for _, day in days]
@@ -212,7 +219,7 @@ def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind)
 
     if _counts_one_stream(recordings, slot):
         return True
-    # A counter's files overlap by their modification times whenever they were copied.
+    # Copied files overlap by their modification times, so that is ignored if the slot looks like a counter.
     if _tells_overlaps_apart(recordings, slot, trust_mtimes=not (guess.is_counter or is_a_series)):
         return False
     if guess.is_counter and distinct_count > _MAX_CHANNELS:
@@ -233,10 +240,11 @@ def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind)
 
 
 def _counts_one_stream(recordings: list[RecordingInterval], slot: int) -> bool:
-    """Whether at least half the files go on from the one numbered before, by timestamps or by the clock.
+    """Whether at least half the files continue the file whose number is one less.
 
-    They are tried in the order of their times, as a counter may start again, and in that of their
-    numbers, as copying may have mixed the times.
+    A file continues another if its timestamps go on from the other's or, for paths without a time, if it
+    starts just as the other ends. The files are tried in the order of their starts, as a counter may start
+    again, and in that of their numbers, as copying may have mixed up the starts.
     """
 
     def number(recording: RecordingInterval) -> int:
@@ -284,7 +292,7 @@ def _takes_turns(values_by_day: list[list[str]]) -> bool:
 
 def _are_whole_events(recordings: list[RecordingInterval], slot: int) -> bool:
     """Whether the files of each value follow on one another, as the pieces of a long event do."""
-    # This stands in for the durations that are not known.
+    # A recording whose duration is not known is taken to be at most as long as the longest.
     longest = max(recording.duration for recording in recordings)
 
     def gap(earlier: RecordingInterval, later: RecordingInterval) -> float:

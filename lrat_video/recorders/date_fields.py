@@ -32,16 +32,19 @@ ZONE_ABBREVIATIONS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "M
 
 # Every zone's offset is a multiple of this many seconds.
 _QUARTER_HOUR = 900
-# Nearly every zone's is a multiple of this many.
+# Nearly every zone's offset is a multiple of this many seconds.
 _HALF_HOUR = 1800
-# The exceptions, in seconds: 5:45, 8:45 and 12:45.
+# The offsets that are not, in seconds: 5:45, 8:45 and 12:45.
 _QUARTER_HOUR_OFFSETS = (20700, 31500, 45900)
 # No zone is more seconds from UTC than this.
 _MAX_ZONE_OFFSET = 14 * 3600
 
 
 def parse_epoch(digits: str) -> dt.datetime:
-    """Return the UTC time of an epoch. Without a decimal point, digits after the tenth are a fraction."""
+    """Return the UTC time of an *epoch*: a count of seconds since 1970.
+
+    Without a decimal point, the digits after the tenth are a fraction of a second.
+    """
     seconds = float(digits if "." in digits else f"{digits[:10]}.{digits[10:]}")
     return dt.datetime.fromtimestamp(seconds, dt.UTC)
 
@@ -77,7 +80,10 @@ def parse_zone_suffix(text: str | None) -> dt.tzinfo | None:
 
 
 def nearest_zone_offset(seconds: float, tolerance: float) -> int | None:
-    """Return the UTC offset of a plausible zone that is within ``tolerance`` of ``seconds``, or None."""
+    """Return the UTC offset of a plausible zone that is within ``tolerance`` of ``seconds``, or None.
+
+    All are in seconds. UTC itself counts as a zone, so the result may be 0.
+    """
     offset = _QUARTER_HOUR * round(seconds / _QUARTER_HOUR)
     is_usual = offset % _HALF_HOUR == 0 or abs(offset) in _QUARTER_HOUR_OFFSETS
     is_plausible = is_usual and abs(offset) <= _MAX_ZONE_OFFSET

@@ -29,6 +29,7 @@ Folders above the match become part of the camera's name, except dates and commo
     *  **/                  Anything within one name, and any folders.
     {utc} {end} {onward}    These match nothing. They say that the time is in UTC, that it is the
                             recording's end, or that it is only that of the first of several files.
+                            In a layout, {utc} gives way if the tags or the modification time show local time.
 """
 
 import functools

@@ -5,8 +5,8 @@ all that cannot be part of the camera's name, by overwriting it with marks: the 
 as "clips", which say what kind of file it is and not whose.
 
 One path cannot show whether the 2 in ``gate_2.mp4`` names a camera or counts files. Such a number or code is
-a *slot*: it gets a first guess here, and ``counters.py`` decides from the whole tree. Where a pattern
-matches, only a layout's ``{number}`` is one.
+a *slot*: it gets a first guess here, and ``counters.py`` decides from the whole tree. A path that matches
+``--names`` has no slots, and one that matches a known layout has them only where that has ``{number}``.
 
 ``analysis.py`` is the main caller. The last three functions serve code that has only one path to go by.
 """
@@ -60,7 +60,7 @@ COMMON_FOLDER = re.compile(
     r"|[1-9][0-9]{2}(?:media|recnx|_btcf|ek113|gopro)",
     re.IGNORECASE,
 )
-# "stream" in "stream7". With a number, and as all of a file's name, it names a playlist and not a camera.
+# "stream" in "stream7.ts". If such a word and a number are all of a file's name, the word names no camera.
 SEGMENT_WORD = re.compile(
     r"(?<![^/])(?:stream|index|playlist|live|main|media|hls)[-_]?(?=[0-9]+$)", re.IGNORECASE
 )
@@ -150,7 +150,10 @@ class ParsedPath(NamedTuple):
 
     @property
     def has_a_time(self) -> bool:
-        """Whether any text was blanked as a time, even a clock with no date or a pattern's match."""
+        """Whether any text was blanked as a time. That can be so although ``path_time`` is None.
+
+        A time of day without a date is blanked as a time, and so is whatever a pattern has matched.
+        """
         return TIME_MARK in self.text
 
     @property
@@ -224,8 +227,8 @@ def parse_path(
 
     Args:
         name: The path below the folder that the user named, with slashes.
-        parent_folders: What comes before ``name``, with a slash at its end. It counts only where a pattern
-            takes it in, or for a time that ``name`` lacks.
+        parent_folders: What comes before ``name``, with a slash at its end. These folders name the camera
+            only where a pattern matches them. They may also supply a time that ``name`` lacks.
         user_pattern: ``--names``.
         modified_date: The day of the file's modification time, for a pattern without a full date.
         accept_weak: Whether digits that may be something else, such as a counter, are taken for a time.
@@ -314,7 +317,8 @@ def _blank_segment_word(text: str) -> str:
 def _blank_common_folders(text: str, path_time: PathTime | None) -> tuple[str, list[str]]:
     """Return the text with the folders that name no camera blanked, and the names of those.
 
-    A month's folder is among them if the path has no date to check it by.
+    If the path has no time, a folder such as "2024-07" is among them. If it has one, ``path_times.py`` has
+    already blanked the folders that repeat it.
     """
     months = [] if path_time else list(_MONTH_FOLDER.finditer(text))
     for month in months:
@@ -356,8 +360,8 @@ def _blank_common_words(text: str, slots: tuple[NumberSlot, ...]) -> tuple[str, 
 def _find_slots(text: str) -> Iterator[NumberSlot]:
     """Yield the slots of a path whose time is blanked.
 
-    An IP address is never one. Nor is anything in a folder with no time before it, except a UUID or a long
-    number.
+    An IP address is never a slot. In a folder's name, a number or code is one only if it comes after a time,
+    or is a UUID or a long number. Any other is simply part of the camera's name.
     """
     name_start = text.rfind("/") + 1
     for token in _TOKEN.finditer(text):
@@ -400,6 +404,7 @@ def _guess_slot_kind(digits: str, before: str, is_in_name: bool, precedes_a_time
     if not is_in_name and precedes_a_time:
         return SlotKind.CAMERA
 
+    # Any other number is a counter if it has enough digits. Before a time, that takes one more.
     min_counter_digits = LONG_NUMBER_DIGITS if precedes_a_time else 3
     return SlotKind.COUNTER if len(digits) >= min_counter_digits else SlotKind.CAMERA
 
@@ -407,7 +412,7 @@ def _guess_slot_kind(digits: str, before: str, is_in_name: bool, precedes_a_time
 def camera_from_name(name: str) -> str:
     """Return the camera that one relative path names by itself, or "" if it names none.
 
-    In a path with no time, the folders name the camera if they can, and the file's name is left out.
+    In a path with no time, the file's own name is used only if no folder names a camera.
     """
     parsed = parse_path(name)
     parsed = parsed._replace(is_free_title=not parsed.has_a_time)

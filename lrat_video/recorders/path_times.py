@@ -2,7 +2,7 @@
 
 ``path_parser.parse_path`` calls ``find_path_time`` on a path that no pattern matches, and on the folders
 above the part that one does match. That looks for a date, then for the *clock* (the time of day) that goes
-with it, then for an *epoch*: a count of seconds since 1970.
+with it, then for an *epoch*: a count of seconds since 1970. A clock without a date gives no time.
 
 To *blank* text is to overwrite each of its characters with a mark. Slashes and the length stay, so an index
 into the path holds for the blanked path too. A time is *weak* if its digits may be something else, such as
@@ -37,7 +37,8 @@ from .records import PathTime
 
 # The mark that replaces each character of a date or a time, once it has been read.
 TIME_MARK = "\0"
-# A recording is assumed to end within this time, when a folder may be named for the month of its end.
+# A folder may be named for the month in which a recording ends. Its end is looked for this long after its
+# start.
 _MAX_CLIP_LENGTH = dt.timedelta(hours=1)
 # Seconds by which an epoch and a local time in one path may disagree, beyond the local time's precision.
 _EPOCH_TOLERANCE = 5
@@ -181,7 +182,9 @@ class _ClockMatch(NamedTuple):
 
 
 def find_path_time(path: str, accept_weak: bool = True) -> PathTimeSearch:
-    """Find the time in a path, and blank it. The deepest date counts, and of a start and an end, the first.
+    """Find the time in a path, and blank it.
+
+    Of several dates, the one in the deepest name counts. If that name has two, the first is the start.
 
     Without ``accept_weak``, digits that would give only a weak time are left as they are.
 
@@ -313,7 +316,7 @@ def _may_be_counter(clock: re.Match[str], date: _DateMatch, path: str) -> bool:
 
 
 def _readings_likeliest_first(date: _DateMatch, clock: re.Match[str]) -> dict[str, dt.date]:
-    """Return a date's readings, likeliest first. Who writes AM, PM or GMT mostly puts the month first."""
+    """Return a date's readings, likeliest first. With AM, PM or GMT in the clock, the month goes first."""
     is_american = clock["am_pm"] or "GMT" in clock[0]
     orders = sorted(date.readings, key=lambda order: not (is_american and order == "mdy"))
     return {order: date.readings[order] for order in orders}
@@ -369,9 +372,10 @@ def _blank_clock(clock: re.Match[str], date: _DateMatch) -> str:
 
 
 def _blank_other_clocks(path: str, path_time: PathTime | None, accept_weak: bool) -> str:
-    """Blank the clocks that are the recording's end, an event's folder, or a file's name with no date.
+    """Blank the further clocks in a path: the recording's end, an event's folder, or a clock with no date.
 
-    Any others may be part of an address, as in "AA-BB-CC-10-22-31", and stay.
+    The last is blanked only in the file's own name. Whatever else looks like a clock stays, as it may be part
+    of an address such as "AA-BB-CC-10-22-31".
     """
     for clock in _FULL_CLOCK.finditer(path):
         before = path[: clock.start()]

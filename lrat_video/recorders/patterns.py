@@ -50,9 +50,13 @@ _DIRECTIVES = {
 _DIRECTIVE_ALIASES = {"%B": "%b", "%A": "%a", "%F": "%Y-%m-%d", "%T": "%H:%M:%S"}
 # What the named fields match: "front door", and "0042".
 _NAMED_FIELDS = {"{camera}": "[^/]+?", "{number}": "[0-9]+"}
-# Tokens that match nothing. They say that the path's time is in UTC, that it is the recording's end, that the
-# tags' time is local although it claims UTC, and that the path's is only that of the first of several files.
-_FLAGS = ("{utc}", "{end}", "{local}", "{onward}")
+# Tokens that match nothing, but say how to read the times.
+_FLAGS = (
+    "{utc}",  # The path's time is in UTC.
+    "{end}",  # The path's time is the recording's end.
+    "{local}",  # The time in the file's tags is local, although it claims UTC.
+    "{onward}",  # The path's time is that of the first of several files. This one may be up to a day later.
+)
 # One token of a user's pattern: "%Y", "%-d", "{camera}", "**/", "*", or any single character.
 _TOKEN = r"%-?.?|\{[^{}]*\}|\*\*/|\*+|."
 # A layout also has tokens in angle brackets: "<[PE]?>".
@@ -124,8 +128,8 @@ class PathPattern:
     def match(self, path: str, modified_date: dt.date | None = None) -> PatternMatch | None:
         """Return what the pattern finds in a path, or None if it does not match or the date is impossible.
 
-        ``modified_date`` is the day of the file's modification time. It supplies what the date lacks. Without
-        it, such a match has no time.
+        ``modified_date`` is the day of the file's modification time. It supplies the year or the day if the
+        pattern lacks them. Without it, a match of such a pattern has no ``path_time``.
         """
         match = self._regex.search(path)
         if not match:
@@ -137,7 +141,8 @@ class PathPattern:
         camera_spans = [match.span(group) for group, kind in kind_by_group.items() if kind == "camera"]
         number_spans = [match.span(group) for group, kind in kind_by_group.items() if kind == "number"]
 
-        # If a field is repeated, the one in the deepest name counts, and within that name the first.
+        # If a field is repeated, the one in the deepest name counts, and within that name the first. The
+        # groups are sorted so that this one comes last, and replaces the others in the dict.
         winners_last = sorted(
             kind_by_group, key=lambda group: (path.count("/", 0, match.start(group)), -group)
         )
@@ -178,7 +183,10 @@ class PathPattern:
         return f"(?P<g{len(self._field_kinds)}>{regex})"
 
     def _path_time(self, fields: dict[str, str], modified_date: dt.date | None) -> PathTime | None:
-        """Return the time that the matched fields give. ``fields`` has the text of each kind."""
+        """Return the time that the matched fields give, or None if they have neither a full date nor an hour.
+
+        ``fields`` has the matched text by each directive's letter. Without a full date, the time is weak.
+        """
         is_end = "{end}" in self._flags
         if "s" in fields:
             return PathTime({"": parse_epoch(fields["s"])}, is_end=is_end)

@@ -1,8 +1,9 @@
 """The records that pass into, through and out of the recorders package.
 
 ``FileMetadata`` and ``EarlierRecording`` go into ``attribution.py``, and an ``Attribution`` with its
-``Doubt``s comes out. ``PathTime`` passes from the path parsers to ``start_time.py``. The two tests at the
-end, of whether one recording follows another, also serve ``archive/``, to join recordings and link streams.
+``Doubt``s comes out. ``PathTime`` passes from the path parsers to ``start_time.py``. The two functions at the
+end tell whether one recording follows another. ``archive/`` uses them too, to join recordings and to find the
+pieces of a stream. A *recording* is one of a recorder's files.
 """
 
 import datetime as dt
@@ -20,7 +21,7 @@ _TIMESTAMP_SLACK = 0.5
 
 
 class FileMetadata(NamedTuple):
-    """What a recording's file shows. If it has not been opened, what is inside it keeps the defaults.
+    """What a recording's file shows. If it has not been opened, the fields about its content are defaults.
 
     Attributes:
         name: Its path below the folder that the user named.
@@ -30,8 +31,8 @@ class FileMetadata(NamedTuple):
         is_rate_a_guess: It states no frame rate, so ``duration`` may be far out.
         is_picture: It is a still picture.
         first_frame_hash: A hash of its first frame, which copies of it that were cut short share.
-        parent_folders: If it was named by itself and not found in a folder: the rest of its absolute path.
-        rate: Its mean frames a second.
+        parent_folders: If the user named this file itself, the part of its absolute path before ``name``.
+        rate: Its mean frame rate, in frames a second.
         first_timestamp: The seconds at which the stream's own clock starts, if it has one.
         jumped_seconds: The part of ``duration`` that its timestamps skip in long jumps.
     """
@@ -65,11 +66,12 @@ class PathTime(NamedTuple):
     """The time that a path gives, which may have several readings.
 
     Attributes:
-        wall_times: The readings, likeliest first. The key is the order of the date's fields, such as "dmy";
-            or "" if a pattern or an epoch fixes it; or such as "-1" for days from the modification time.
-            A time in UTC says nothing of the camera's zone, but one with another offset does.
+        wall_times: The readings, likeliest first. Each key says what sets that reading apart. It is the
+            order of the date's fields, such as "dmy", or "" if a pattern or an epoch allows only one reading.
+            For a path without a day, it is the days added to the file's modification date, such as "-1".
+            A reading with an offset from UTC shows the camera's zone, but one in UTC itself does not.
         precision: The real time is within this many seconds after the reading.
-        is_weak: The digits may be no time at all.
+        is_weak: It needs confirming, as the digits may be no time at all, or a pattern gives no full date.
         is_zone_a_guess: The readings have a zone, but may be local times after all.
         is_end: It is the time of the recording's end, not of its start.
     """
@@ -142,11 +144,14 @@ class Attribution(NamedTuple):
         start: None if the time is out of range.
         zone: The camera's time zone.
         doubts: What the user is to be warned of.
-        is_free_title: Its name has neither a time nor a number, so it may be anything.
+        is_free_title: Its path has no time and its name no number, as in "burglar.mp4". Such a name may be
+            a camera's, or just a title.
         is_numbered: Its path has a number that is no part of the camera's name, such as a counter.
         ignored_words: The words of its path that were taken for no part of the camera, such as "clips".
-        boot: For a camera whose clock starts again at each boot, a number that keeps its boots apart.
-        false_jump_seconds: What its timestamps skip in jumps that are false, and are to be closed.
+        boot: Usually 0. If the camera's clock is unset, it starts again at each boot, and recordings whose
+            times overlap for that reason get different numbers.
+        false_jump_seconds: The seconds that its timestamps skip although no real time passed. They are left
+            out when it is stored.
     """
 
     camera: str
@@ -171,7 +176,10 @@ class Attribution(NamedTuple):
 
 
 def is_jitter(overlap: float, shorter_duration: float) -> bool:
-    """Whether two recordings that overlap by so many seconds may be consecutive. Any gap passes too."""
+    """Whether an overlap is so brief that two recordings may yet be consecutive. Both values are in seconds.
+
+    A gap is a negative overlap, so any gap gives True.
+    """
     return overlap <= min(MAX_JITTER_SECONDS, _MAX_JITTER_SHARE * shorter_duration)
 
 

@@ -1,9 +1,14 @@
 """Correct the starts of one camera's recordings by comparing them with each other.
 
 ``start_time.py`` estimates each start from one file alone. Once the cameras and the counters in their names
-are known, ``attribution.py`` calls ``correct_starts``, which settles the hour that repeats in autumn, drops
-stray doubts about the zone, believes files that run on past their folder's day, and times copied segments by
-their timestamps. ``is_after_recorder_restart`` also serves ``archive/streams/restarts.py``.
+are known, ``attribution.py`` calls ``correct_starts``, which makes four corrections in place:
+
+1. In the hour that repeats when clocks go back, it tells by the counters which pass each recording is in.
+2. It drops the warning about the time zone if only a few of the recordings have it.
+3. In a folder that is named for one day, it accepts the modification times of files from the days after.
+4. Where copying has spoilt the modification times of segments, it spaces them by their own timestamps.
+
+``is_after_recorder_restart`` also serves ``archive/streams/restarts.py``.
 
 A *segment* here is a recorder's file that is one piece of a continuous stream.
 """
@@ -22,7 +27,8 @@ from .counters import timestamps_continue
 from .records import MAX_JITTER_SECONDS, Doubt, EarlierRecording, is_jitter
 from .start_time import start_from_mtime
 
-# Files that were finished less than this share of their length apart were copied, not recorded.
+# If another file was modified within this share of a file's duration of it, both were copied. A recorder
+# finishes its files about one duration apart.
 _MIN_LIVE_SPACING = 0.6
 # A doubt about the zone is dropped if less than this share of a camera's recordings have it.
 _MIN_ZONE_DOUBT_SHARE = 0.25
@@ -52,7 +58,9 @@ def is_after_recorder_restart(
 
     A recorder that restarts uses its first names and timestamps once more. So a new segment can seem to
     come just before an old one, and only the modification times show that it does not. Files that were
-    copied or sent out of order look similar, and are ruled out.
+    copied or sent out of order look similar. So the answer is no if the segment's predecessor is no newer
+    than its successor, as it then fills a hole between two old files, or if another file of the series was
+    modified at nearly the same time.
 
     ``series_modified`` has the sorted modification times of the segment's whole series.
     """
@@ -68,7 +76,8 @@ def is_after_recorder_restart(
 def _settle_repeated_hour(analyses: list[RecordingAnalysis]) -> None:
     """Place numbered recordings in the first or the second pass of the hour that repeats in autumn.
 
-    The clocks changed where the counter goes on while the time goes back, if there is just one such place.
+    The clocks changed where the counter goes on while the time goes back. A night that has no such place, or
+    several, is left in doubt.
     """
     by_night: dict[dt.date, list[RecordingAnalysis]] = defaultdict(list)
     for analysis in analyses:
@@ -113,9 +122,10 @@ def _drop_stray_zone_doubts(analyses: list[RecordingAnalysis]) -> None:
 def _trust_mtimes_in_dated_folders(
     analyses: list[RecordingAnalysis], earlier: Sequence[EarlierRecording]
 ) -> None:
-    """Believe later modification times in a folder that is named for the day of its first file.
+    """Time files by their modification times, if the recorder went on writing to a past day's folder.
 
-    That takes a file which fits the day, and times that rise with the counter without overlapping.
+    By itself, such a file looks like a later copy, and has a doubt. The doubt is dropped if an earlier file
+    of the folder fits the day, and the late files follow in the order of their names without overlapping.
     """
     by_folder = defaultdict(list)
     for analysis in analyses:
@@ -154,7 +164,8 @@ def _trust_mtimes_in_dated_folders(
 def _retime_by_timestamps(analyses: list[RecordingAnalysis]) -> None:
     """Time the segments of one stream by their timestamps, where copying has made their times overlap.
 
-    No segment ends after its file was written, so each is moved back to end where the next starts.
+    Only numbered segments that are timed by their modification times are moved. The last stays where it is.
+    Going backwards, each one whose timestamps run on into the next is moved back, to end where that starts.
     """
     series = [
         analysis

@@ -2,9 +2,14 @@
 
 ``analysis.py`` calls ``estimate_start`` once the path is parsed. The start is what two of the three sources
 agree on, where the modification time stands for the recording's end. Failing that, it is the path's time,
-then that of the tags, then the modification time, and the estimate may carry a ``Doubt``. A path comes last
-if it has only the day or the hour, or is *weak*: its digits may be no time at all. ``has_false_jump`` then
-tells by the estimate whether a leap in the file's timestamps took no real time.
+then that of the tags, then the modification time, and the estimate may carry a ``Doubt``. There are three
+exceptions:
+
+* With ``--zone``, or a matching ``--names``, a path's exact time wins even against both other sources.
+* A path's time also wins against both if they may just tell when the file was exported.
+* A path comes last if it has only the day or the hour, or is *weak*: its digits may be no time at all.
+
+``has_false_jump`` then tells by the estimate whether a leap in the file's timestamps took no real time.
 
 A *wall time* is what a clock shows. A path's time gives several *candidates* for the start if the order of
 its day and month is open, or if it is in the hour that repeats in autumn. All other times here are in seconds
@@ -23,11 +28,11 @@ from .records import Doubt, FileMetadata, PathTime
 _CLOCK_TOLERANCE = 2.5
 # A file is usually written within this many seconds of its recording's end.
 _MAX_WRITE_DELAY = 90.0
-# A file that is uploaded arrives within this many.
+# A file that is uploaded arrives within this many seconds of its recording's end.
 _MAX_UPLOAD_DELAY = 1500.0
-# The write delay that is expected, in seconds, when testing whether the rest of a delay is a zone's offset.
+# A write delay may really be a zone's offset. To test that, this many seconds of true delay are subtracted.
 _TYPICAL_WRITE_DELAY = 10
-# The seconds by which the delay may then differ from that.
+# What is left must then be within this many seconds of some zone's offset.
 _TYPICAL_WRITE_DELAY_TOLERANCE = 15
 # The share by which a recording's length may differ from the time that it took to write.
 _MAX_CLOCK_DRIFT = 0.1
@@ -113,7 +118,10 @@ def start_from_mtime(metadata: FileMetadata) -> StartEstimate:
 
 
 def has_false_jump(metadata: FileMetadata, estimate: StartEstimate) -> bool:
-    """Whether the timestamps jump ahead, and the file was written just when it would end without that."""
+    """Whether the file's timestamps jump ahead, although no real time passed.
+
+    That shows if the file was modified just when the recording would have ended without the jump.
+    """
     if not metadata.jumped_seconds or estimate.source == "modification time":
         return False
     recorded = metadata.duration - metadata.jumped_seconds
@@ -198,7 +206,10 @@ def _start_candidates(
 
 
 def _candidates_with_utc_date(candidates: list[_StartCandidate]) -> list[_StartCandidate]:
-    """Return the further candidates if the date is that in UTC and the time of day local, as in Viseron."""
+    """Return the candidates, a day earlier or later, for a path with a UTC date and a local time of day.
+
+    The recorder Viseron writes such paths.
+    """
     shifted = (
         candidate._replace(seconds=candidate.seconds + days * SECONDS_PER_DAY)
         for candidate in candidates
@@ -252,7 +263,8 @@ def _overrule_by_tags_and_mtime(
         return estimate._replace(utc_offset=offset, uses_path_time=True)
 
     # A file that took as long to write as it lasts was recorded, not exported.
-    was_written_live = metadata.duration > _CLOCK_TOLERANCE >= abs(_write_delay(metadata, estimate.seconds))
+    ends_at_mtime = abs(_write_delay(metadata, estimate.seconds)) <= _CLOCK_TOLERANCE
+    was_written_live = metadata.duration > _CLOCK_TOLERANCE and ends_at_mtime
     return estimate if was_written_live or candidate.seconds > metadata.modified else None
 
 
@@ -283,8 +295,9 @@ def _doubt_from_disagreement(
 def _estimate_from_coarse_path(metadata: FileMetadata, path_time: PathTime, zone: TimeZone) -> StartEstimate:
     """Estimate the start of a recording whose path gives only the day or the hour.
 
-    The tags or the modification time give the start, and the path checks it. Without tags, the path's time is
-    taken if the modification time all but equals it, or is so much later that it must be a copy's.
+    The tags or the modification time give the start, and the path only checks it. The path's own time is
+    taken in two cases, both without tags: if the start by the modification time all but equals it, or is so
+    much later that the file must have been copied.
     """
     estimate = _estimate_without_path(metadata, zone)
     candidates = _start_candidates(metadata, path_time, zone)
@@ -298,7 +311,8 @@ def _estimate_from_coarse_path(metadata: FileMetadata, path_time: PathTime, zone
     if estimate.source == "tags":
         return estimate
 
-    # The modification time does not fit the path. It is kept if it is near, or too early to be a copy's.
+    # The modification time does not fit the path. It still gives the start if it is before the path's time,
+    # and so is no copy's, or is *near*: from half a day before that time to a day and a half after it.
     candidate, _ = _likeliest_candidate(metadata, candidates)
     is_near = abs(estimate.seconds - candidate.seconds - SECONDS_PER_DAY / 2) < SECONDS_PER_DAY
     if is_near or candidate.seconds > metadata.modified:
@@ -339,9 +353,10 @@ def _write_delay(metadata: FileMetadata, start: float) -> float:
 
 
 def _fits_mtime(metadata: FileMetadata, start: float, max_delay: float) -> bool:
-    """Whether the file was modified between about this start and ``max_delay`` seconds after the end.
+    """Whether the modification time fits a recording that begins at ``start``.
 
-    The whole span counts, because some recorders set the modification time to the start.
+    It may be anywhere from shortly before the start to ``max_delay`` seconds after the end, because some
+    recorders set it to the start. At a guessed frame rate, the end may be later than it seems.
     """
     stretched = metadata.duration * (_MAX_GUESSED_RATE_STRETCH if metadata.is_rate_a_guess else 1)
     max_duration = max(metadata.duration, min(stretched, _MAX_UPLOAD_DELAY))

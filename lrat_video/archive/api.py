@@ -1,8 +1,9 @@
 """The public function ``lrat_video.archive``, which the command ``lrat-video archive`` calls too.
 
-It empties an old list of files to delete, checks the arguments, chooses the scene mode and the quality that
-stored recordings are held to, and hands over to ``run.py``. ``import lrat_video`` loads this module, so
-whatever is slow to import is imported inside the functions.
+It empties an old list of files to delete, checks the arguments, and hands over to ``run.py``. It also chooses
+between a *coarse* scene, the default, which stores objects in detail but no noise, and a *full* one, and it
+sets the quality that a stored recording needs for its original to be listed as safe to delete.
+``import lrat_video`` loads this module, so whatever is slow to import is imported inside the functions.
 """
 
 import os
@@ -50,19 +51,20 @@ def archive(
 ) -> ArchiveResult:
     """Store a recorder's new files, and read them back. Returns what ``lrat-video archive --json`` prints.
 
-    Its ``kept`` has the *originals*, the recorder's files, that the archive keeps and so are safe to delete.
-    Nothing is deleted here. A recording that fails raises nothing: it has its row in ``recordings``, and
-    counts in ``failed``.
+    The result's ``kept`` lists the *originals*, the recorder's files, that are safe to delete, because the
+    archive keeps their footage. Nothing is deleted here. A recording that fails raises nothing: it has its
+    row in ``recordings``, and counts in ``failed``.
 
     Args:
-        recordings, archive: Two folders.
+        recordings: The folder that the recorder writes to.
+        archive: The folder for the .lrat files.
         older_than: Leave alone the files that are younger. Seconds, or text such as "7d"; 0 takes them all.
         join: How long a stretch of one camera's recordings may share a .lrat file. 0 gives each its own.
         names: How the paths give the camera and the time, such as ``"{camera}/%Y-%m-%d/%H-%M-%S"``.
         zone: The cameras' zone, such as ``"Europe/Berlin"`` or ``"+01:00"``.
         scene: By default ``"coarse"``, unless another argument asks for what only ``"full"`` gives.
-        drop: The kinds of loss that do not keep an original from being listed.
-        list: A file for the paths of ``kept``, each ended by a NUL.
+        drop: The kinds of loss despite which an original is listed as safe to delete, such as ``"sound"``.
+        list: A file to write the paths that are safe to delete to, each ended by a NUL.
         dry_run: Only plan. Nothing is stored or listed, and an old ``list`` stays as it is.
         follow_links: Also take the files behind links that lead out of ``recordings``.
         fps: The frame rate of recordings that state none.
@@ -70,7 +72,7 @@ def archive(
 
     The other arguments are those of ``compress``.
     """
-    # This comes first, so that not even a wrong argument leaves an old list for a script to delete by.
+    # This comes first, so that even after a wrong argument no script finds an old list and deletes its files.
     list_path = None if list is None else as_path("list", list)
     if list_path and not dry_run:
         empty_old_list(list_path)
@@ -92,9 +94,9 @@ def archive(
         no_audio=not audio,
         value_range=value_range,
         exact_events=exact_events,
-        hidden=True,
-        stores_once=True,
-        splits_sizes=True,
+        hidden=True,  # Also store the frames that an MP4's edit list hides.
+        stores_once=True,  # One stored recording stands for all its copies.
+        splits_sizes=True,  # Frames of another size go to another .lrat file, and are not scaled.
         rate=fps,
         names=names,
         zone=zone,
@@ -102,7 +104,8 @@ def archive(
     default_scene = "full" if request.flag_needing_full_scene else "coarse"
     request = request._replace(scene=default_scene if scene is None else scene).validated()
 
-    # Only a run that asks for some quality holds what earlier runs stored to its flags.
+    # If the arguments ask for some quality, an original that an earlier run stored at less is not listed.
+    # By default, a stored recording only has to meet what its own .lrat file promises.
     asks_for_quality = request.scene == "full" or exact_events or psnr is not None or floor is not None
     options = ArchiveOptions(
         recordings_folder=as_path("recordings", recordings),

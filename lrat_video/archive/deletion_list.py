@@ -1,25 +1,27 @@
 """Decide which of a recorder's files, the *originals*, a run lists as safe to delete.
 
 This is the last step of ``ArchiveRun`` (``run.py``), after the new recordings are stored and read back, and
-of ``info --against`` (``verify/against.py``). **An original is listed exactly if there is no reason to keep
-it.** lrat-video itself deletes nothing.
+of ``info --against`` (``verify/against.py``). **An original is listed exactly if there is no reason to
+withhold it.** lrat-video itself deletes nothing. A *recording* is the content that one or more originals
+share, and its *verdict* says how much of it the archive can give back (``rules.py``).
 
 An original is listed only if all of these conditions hold. The first that fails gives the reason.
 
 Checked by the caller, which reports a failure through ``add_unprocessed``:
 
-1. The file was compared with the archive. For ``ArchiveRun``, that takes a file that is older than
-   ``--older-than`` (for one dated in the future, see 8), could be read, and is not empty. A file of zeros
-   counts as empty, unless it is stored already.
+1. The file was compared with the archive. ``ArchiveRun`` compares a file only if it could be read, is not
+   empty, and is older than ``--older-than`` or dated in the future (see 8). A file of zeros counts as empty,
+   unless it is stored already. ``info --against`` does not look at a file's age.
 
 Checked by ``_reason_for_recording``, once for all files that have the same content:
 
-2. Opening and storing it raised no error, and its start was not left out for a doubt about the segment before
-   it. No ``--drop`` accepts that, as those frames may be sound.
+2. Opening and storing it raised no error. Nor were its first frames left out because the recorder's file
+   before it, which they need, may be from before a restart. No ``--drop`` accepts that loss, as those frames
+   may be intact.
 3. This is not a dry run.
 4. Reading the archive back showed that it has every frame.
-5. Whatever cannot be given back is of a kind that the user accepted with ``--drop``. That includes a lower
-   quality than this run asks for.
+5. Whatever cannot be given back is of a kind that the user accepted with ``--drop``. For ``ArchiveRun``,
+   that includes a lower quality than its flags ask for.
 6. The .lrat files that hold it have not changed since they were verified, and are not known to be damaged.
 
 Checked by ``_reason_for_file``, for each file:
@@ -30,15 +32,23 @@ Checked by ``_reason_for_file``, for each file:
 
 Checked last by ``_withhold_what_others_need``, because it depends on all the other files:
 
-9. No file that fails a condition above, or is still being written, may need it in order to be decoded.
+9. No file that is withheld above, or is still being written, may need it in order to be decoded.
 
-**Where a new deletion rule goes.** If it is about what the archive can give back, let
-``verify/comparison.py`` record the fact and ``rules.verdict_from_comparisons`` make a shortfall of it.
-Condition 5 then enforces it. Verdicts are cached until the version of lrat-video changes, so a rule that
-depends on a run's flags goes in ``quality.py``.
+**Where a new deletion rule goes.** A rule about what the archive cannot give back yields a *shortfall*: a
+sentence, and the ``LossKind`` (``base/losses.py``) that ``--drop`` must name to accept it. Condition 5 then
+enforces it, and this file does not change. There are three routes:
 
-Any other rule returns its reason from ``_reason_for_recording`` or ``_reason_for_file``. Number it above, and
-add it to docs/archives.md and to the tables in tests/archive/test_rules.py or test_deletion_list.py.
+* The original alone shows the loss, as with a second video stream or bytes that cannot be read. Call
+  ``SurveyFindings.report_loss`` with a ``LossKind`` in ``media/survey/``, or pass one to ``Source.note`` in
+  ``media/read/`` if decoding shows it. ``verify/comparison.py`` passes both on to the verdict.
+* Only comparing the original with the archive shows it. Record the fact in ``verify/comparison.py``, and
+  make a shortfall of it there or in ``rules.verdict_from_comparisons``.
+* It depends on a run's flags. Put it in ``quality.py``, because the shortfalls of the other two routes are
+  cached, across runs with any flags, until the version of lrat-video changes.
+
+Any other rule returns its reason from ``_reason_for_recording`` or ``_reason_for_file``, and gets a number
+above. Add every new rule to docs/archives.md and to the tests. Those of the verdicts and of this file are
+the tables in tests/archive/test_rules.py and test_deletion_list.py.
 """
 
 from collections.abc import Collection
@@ -57,13 +67,13 @@ _LEAD_IN_DOUBT_REASON = (
 
 
 class DeletionList:
-    """The originals that are safe to delete, and the reason to keep each of the others.
+    """The originals that are safe to delete, and the reason to withhold each of the others.
 
     Call ``add_unprocessed`` and ``withhold`` during the run, and ``decide`` once at its end.
 
     Attributes:
         accepted_losses: The kinds that ``--drop`` names.
-        reasons: By each original's path, why it must stay. It is listed exactly if that is None.
+        reasons: By each original's path, why it is withheld, or None if it is listed as safe to delete.
     """
 
     def __init__(
@@ -87,7 +97,7 @@ class DeletionList:
             self._recent_paths.add(entry.path)
 
     def withhold(self, path: str, reason: str) -> None:
-        """Keep a file off the list, even if it is wholly stored (condition 8). Call it before ``decide``."""
+        """Withhold a file even if it is wholly stored (condition 8). Call this before ``decide``."""
         self._withheld.setdefault(path, reason)
 
     def decide(self, recordings: list[RecordingState], streams: StreamDependencies) -> None:
@@ -121,7 +131,7 @@ class DeletionList:
         # Condition 3.
         if self.is_dry_run:
             return "A dry run lists nothing."
-        # Condition 4, if this run has stored whatever was missing, so that it should have read back.
+        # Condition 4, for a recording that this run has just stored. Missing frames then mean a failure.
         if recording.output and recording.verdict.coverage in (Coverage.NONE, Coverage.PARTIAL):
             return f"It did not read back from {recording.output}; check the archive's disk."
         # Condition 5, and condition 4 in every other case.
@@ -144,7 +154,7 @@ class DeletionList:
         return str(stat_entry(file, "").stamp) == stamp and self.catalogue.is_undamaged(file)
 
     def _reason_for_file(self, entry: FileEntry) -> str | None:
-        """Return why this file of a wholly stored recording must stay, or None if conditions 7 and 8 hold."""
+        """Return why a file of a wholly stored recording is withheld, or None if conditions 7 and 8 hold."""
         # Condition 7.
         if stat_entry(entry.path, entry.name) != entry:
             return "It changed during this run."
@@ -154,10 +164,10 @@ class DeletionList:
     def _withhold_what_others_need(
         self, recordings: list[RecordingState], streams: StreamDependencies
     ) -> None:
-        """Take each original off the list that an unlisted file may need to be decoded (condition 9).
+        """Withhold each original that may be needed to decode a withheld or unfinished file (condition 9).
 
         A recorder that cuts its stream between keyframes makes each file need the one before it. If one
-        copy of a recording is needed, all its copies stay.
+        copy of a recording is needed, all its copies are withheld.
         """
         if self.is_dry_run:
             return

@@ -1,7 +1,8 @@
 """Find which files in a recorder's tree are recordings, as the first step of ``ArchiveRun`` (``run.py``).
 
-A *recording* is a video, or a picture that is footage in its own right. Thumbnails, the ``init.mp4`` of a
-fragmented stream and all other files are *passed over*: they are neither stored nor listed for deletion.
+A *recording* is a file with the extension of a video, or a picture that is footage in its own right. All
+other files are *passed over*: they are neither stored nor listed as safe to delete. Among those are
+thumbnails, a folder's only picture if its name has no time, and the ``init.mp4`` of a fragmented stream.
 A recording's file is called an *original*. Its *name* is its path under the tree, with forward slashes.
 
 Also here, for the whole package, are ``HashedOriginal``, the hash of a folder of pictures, tests on a file's
@@ -21,7 +22,7 @@ from ..media.bitstream.boxes import is_init_segment
 from ..media.read.images import IMAGE_SUFFIXES, is_auxiliary_picture
 from ..recorders.path_parser import time_from_name
 
-# A file that starts with so many zero bytes is taken to be preallocated, and not yet written to.
+# ``starts_blank`` reads this many bytes of a file, to see whether the recorder has written to it.
 _BLANK_BYTES = 1 << 20
 
 
@@ -84,7 +85,8 @@ def _footage_pictures(files: list[FileEntry], videos: list[FileEntry]) -> list[F
     """Return the pictures among one folder's files that are recordings.
 
     A picture that is named after a video, as a.jpg and a.mp4.jpg are after a.mp4, is its thumbnail.
-    That is left out, as are such pictures as a recorder's latest snapshot, and links within the folder.
+    That is left out. So are pictures with such names as a recorder gives its latest snapshot, and symbolic
+    links to files in the same folder.
     """
     video_names = {name for video in videos for name in (video.name, stem_of(video.name))}
     pictures = [
@@ -95,7 +97,7 @@ def _footage_pictures(files: list[FileEntry], videos: list[FileEntry]) -> list[F
         and not is_auxiliary_picture(stem_of(os.path.basename(entry.name)))
         and not _is_link_within_folder(entry.path)
     ]
-    # A picture that is alone and has no time may be anything.
+    # A picture that is alone, and has no time in its name, need not be footage at all.
     if len(pictures) == 1 and not has_time_in_its_name(pictures[0].name):
         return []
     return pictures
@@ -114,7 +116,7 @@ def is_picture(name: str) -> bool:
 
 
 def stem_of(name: str) -> str:
-    """Return a name up to its last dot. Unlike ``Path.stem``, it keeps the folders."""
+    """Return a name up to its last dot. Unlike ``Path.stem``, it includes the folders."""
     return name[: len(name) - len(_suffix(name))]
 
 
@@ -127,6 +129,7 @@ def has_time_in_its_name(name: str) -> bool:
     path_time = time_from_name(name)
     if not path_time or not path_time.has_time_of_day:
         return False
+    # Under a file name that has no time, the path gives only what its folders do.
     time_of_folders = time_from_name(str(PurePosixPath(name).with_name("a.jpg")))
     return path_time != time_of_folders
 

@@ -1,10 +1,10 @@
-"""Group a recorder's files that have the same content, and keep the names of all of them.
+"""Group a recorder's files that have the same content, and record the names of all of them.
 
-A recording is stored once, however many files have its bytes. Pictures must also share their file name and
-time to count as one. ``group_by_content`` guesses which of the files is the recorder's own, whose name gives
-the camera and the time. Once that is stored, as a *segment* (a run of frames) of a .lrat file,
-``record_copy_names`` writes the other names to ``NAME.lrat.copies.json``, so that ``decompress --split``
-gives every file back. ``run.py`` and ``mirror/update.py`` call both.
+``archive`` (``run.py``) and ``compress --join`` (``mirror/update.py``) store a recording once, however many
+files have its bytes. Pictures must also share their file name and time to count as one. ``group_by_content``
+guesses which of the files is the *recorder's own*, as opposed to a later copy. That one is stored, as a
+*segment* (a run of frames) of a .lrat file, and its name gives the camera and the time. ``record_copy_names``
+then writes the other names to ``NAME.lrat.copies.json``, so that ``decompress --split`` gives each file back.
 """
 
 import os
@@ -23,7 +23,8 @@ from .catalogue.catalogue import StoredSegment
 from .discover import HashedOriginal
 from .identity import recording_key
 
-# Files that were modified within this many seconds of each other may have been copied in any order.
+# A file counts as a later copy only if it was modified more than this many seconds after the earliest file of
+# its content. Closer times may just be the order in which both were copied.
 _MAX_COPYING_SECONDS = 3600.0
 # A run of digits in a path.
 _NUMBER = re.compile("[0-9]+")
@@ -41,8 +42,8 @@ class _SignsOfACopy(NamedTuple):
 
     Attributes:
         is_much_later: It was modified long after the earliest file of its content.
-        is_named_like_no_other: No other file in the tree has its path, apart from the numbers.
-        rarity_of_name: 1 over the number of files that have its path, apart from the numbers.
+        is_named_like_no_other: No other file in the tree has its path, if the numbers in paths are ignored.
+        rarity_of_name: 1 over the number of files that have its path, if the numbers in paths are ignored.
         modified: Its modification time, in seconds since 1970.
     """
 
@@ -57,7 +58,7 @@ class _SignsOfACopy(NamedTuple):
 
 def group_by_content(originals: list[HashedOriginal]) -> list[list[HashedOriginal]]:
     """Return the files of each recording, with the recorder's own file first."""
-    # Reading a time from a name is slow, and is needed only between equal contents.
+    # A picture's ``recording_key`` parses its name, which is slow. It is needed only if contents are equal.
     counts = Counter(original.content.sha256 for original in originals)
     recordings = defaultdict(list)
     for original in originals:
@@ -74,12 +75,12 @@ def group_by_content(originals: list[HashedOriginal]) -> list[list[HashedOrigina
 
 
 def _name_pattern(original: HashedOriginal) -> str:
-    """Return a file's path under the tree with its numbers blanked, which a recorder's files share."""
+    """Return a file's path under the tree with each number replaced by 0. A recorder's files share that."""
     return _NUMBER.sub("0", original.entry.name)
 
 
 def _own_file_first(copies: list[HashedOriginal], pattern_counts: Counter[str]) -> list[HashedOriginal]:
-    """Sort files of one content, so that the one with the fewest signs of being a copy comes first."""
+    """Sort files of one content by ``_SignsOfACopy``, so that the least likely to be a copy comes first."""
     earliest = min(copy.entry.modified_seconds for copy in copies)
 
     def signs_of_a_copy(copy: HashedOriginal) -> _SignsOfACopy:
@@ -103,8 +104,9 @@ def record_copy_names(
 ) -> dict[str, str]:
     """Record the name of each file that is stored under another, so that ``--split`` gives it back.
 
-    Each recording is given as its files and the segments that may hold it. Returns an error for each
-    path whose name could not be recorded.
+    Each recording is given as its files and the segments that may hold it. Names are recorded only with the
+    segments that were made of this very content. Returns an error for each path whose name could not be
+    written.
     """
     names_by_file: dict[str, dict[_CopyInFile, CopyName]] = defaultdict(dict)
     for copies, stored_segments in recordings:
@@ -139,7 +141,10 @@ def _other_than_stored(copies: list[HashedOriginal], stored: Segment) -> list[Ha
 
 
 def _is_seen_from_another_root(entry: FileEntry, stored: Segment) -> bool:
-    """Whether this is the stored file, in a tree that now starts at a higher or a lower folder."""
+    """Whether this is the file that the segment was made of, and the user now names a higher or lower folder.
+
+    Its name under the tree then differs from the stored one, although it is no copy.
+    """
     shorter, longer = sorted([f"/{stored.name}", f"/{entry.name}"], key=len)
     has_same_mtime = stored.modified is None or entry.was_modified_at(stored.modified)
 

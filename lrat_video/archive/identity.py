@@ -1,12 +1,12 @@
 """Find the stored segments that were made of an original, or of a cut, grown or damaged copy of it.
 
 An *original* is a recorder's file, and a *segment* is the run of frames in a .lrat file that was made from
-one. A recording is stored once, whatever its name, so it has to be recognised:
+one. Except by ``compress`` without ``--join``, a recording is stored only once, so it has to be recognised:
 
-* A video is known by its content hash.
+* A video is known by its content hash, whatever its name.
 * A picture is known by its content, name and time together, as those are part of what it records.
-* A copy with other bytes is suspected from its ``Fingerprint``, and ``CopyEvidence`` says what else it
-  shares with the stored file.
+* A video may have been stored from a copy with other bytes, the *stored copy*. Their ``Fingerprint`` suggests
+  that, and ``CopyEvidence`` says what else the two files share.
 
 ``SegmentFinder`` only proposes segments. ``verify/verifier.py`` has them compared with the original, and
 ``rules.py`` judges the result. The last function recognises the thumbnail of a video that is stored.
@@ -30,8 +30,9 @@ from ..recorders.path_parser import camera_from_name, time_from_name
 from .catalogue.catalogue import Catalogue, StoredSegment
 from .discover import HashedOriginal, combined_content, is_picture, stem_of
 
-# The most copies of one recording that are expected. A camera's noise makes each first frame unique, so one
-# that more files share may be a logo. A look-up by first frame takes so many on each side of the start.
+# The most copies of one recording that are expected. A camera's noise makes each first frame unique, so if
+# more files share one, it may be a logo. A look-up by first frame returns this many segments that start
+# before the original, and this many that start after it.
 MAX_COPIES = 4
 # Seconds by which two stated starts may differ and still count as the same.
 _START_TOLERANCE = 0.01
@@ -45,7 +46,7 @@ class Fingerprint(NamedTuple):
     Attributes:
         name: The file's path under the recorder's tree.
         start: When it starts. It is *stated* if it comes from anything but the modification time.
-        first_frame_hash: Empty if the first frame is blank, or if it was stored in format 1 or 2.
+        first_frame_hash: Empty for a picture, for a blank first frame, and if stored in format 1 or 2.
     """
 
     name: str
@@ -62,7 +63,7 @@ class Fingerprint(NamedTuple):
         return has_same_name or camera_from_name(self.name) == camera_from_name(other.name)
 
     def may_be_same_recording(self, other: "Fingerprint") -> bool:
-        """Whether both have the same first frame, and their stated starts do not tell them apart."""
+        """Whether both have the same first frame, and pass ``has_same_start`` if both state a start."""
         lacks_stated_start = _stated_seconds(self.start) is None or _stated_seconds(other.start) is None
         return (
             bool(self.first_frame_hash)
@@ -88,13 +89,13 @@ def fingerprint_of(segment: Segment) -> Fingerprint:
 
 
 class CopyEvidence(NamedTuple):
-    """What an original shares with the *stored file*: the recorder's file of which a segment was made.
+    """What an original shares with the *stored copy*: the recorder's file of which a segment was made.
 
     Attributes:
-        has_grown: The original is the stored file, with more written to it since.
-        is_truncated: The original is shorter, and at least its first half equals the stored file's start.
-        has_same_start: Both state the same start time.
-        growth_bytes: The original's size less the stored file's.
+        has_grown: The original is the stored copy, with more written to it since.
+        is_truncated: The original is shorter, and at least its first half equals the stored copy's start.
+        has_same_start: Both state the same start time, and have the same file name or camera.
+        growth_bytes: The original's size minus the stored copy's.
     """
 
     has_grown: bool = False
@@ -104,7 +105,7 @@ class CopyEvidence(NamedTuple):
 
 
 def gather_copy_evidence(segment: Segment, original: HashedOriginal, start: StartTime | None) -> CopyEvidence:
-    """Read an original, which starts at ``start``, and return what it shares with a segment's file."""
+    """Read an original, which starts at ``start``, and return what it shares with a segment's stored copy."""
     growth_bytes = original.content.bytes - segment.content.bytes
     checksums = prefix_checksums(Path(original.entry.path)) if growth_bytes < 0 else ()
     return CopyEvidence(
@@ -118,7 +119,7 @@ def gather_copy_evidence(segment: Segment, original: HashedOriginal, start: Star
 
 
 def is_prefix_of(content: ContentHash, original: HashedOriginal) -> bool:
-    """Whether the original is this content and more, as when a recorder went on writing it."""
+    """Whether the original starts with this content and is longer, as when a recorder went on writing it."""
     with suppress(OSError), open(original.entry.path, "rb") as file:
         blocks = (data for _, data in FileBytes(file).windows(0, content.bytes))
         return content.bytes < original.content.bytes and hash_blocks(blocks).is_same(content)
@@ -126,11 +127,11 @@ def is_prefix_of(content: ContentHash, original: HashedOriginal) -> bool:
 
 
 def has_grown_in_place(segment: Segment, original: HashedOriginal, packet_digests: Sequence[int]) -> bool:
-    """Whether the original is the segment's file, of the same size, with more packets after those it had.
+    """Whether the original is the segment's stored copy, at the same size, with more packets written to it.
 
     Some recorders make their files at full size, and then write one recording after another into them.
-    ``packet_digests[i]`` is a hash of the original's video packets 0 to i. The segment has such a hash of
-    all the packets that its file had, except the last.
+    ``packet_digests[i]`` is a hash of the original's video packets 0 to i. ``segment.first_packets`` has such
+    a hash of all the stored copy's packets except the last.
     """
     prefix = segment.first_packets
     if not prefix or original.content.bytes != segment.content.bytes:
@@ -147,7 +148,7 @@ def recording_key(original: HashedOriginal) -> object:
 
 
 def _picture_time_key(entry: FileEntry) -> object:
-    """Return the time in a picture's path if it is exact to a second, or else all that may tell its time."""
+    """Return the time in a picture's path if it is exact to a second, or else its mtime and its numbers."""
     path_time = time_from_name(entry.name)
     if path_time and path_time.precision == 1:
         return tuple(path_time.wall_times.values())
@@ -168,7 +169,7 @@ def _is_same_picture(segment: Segment, entry: FileEntry) -> bool:
     """Whether a stored picture has this file's name and time. The caller has compared their contents.
 
     Paths are compared as they are written, whatever this run's time zone. A segment with no name matches
-    any file; the verifier then reports that the name is not kept.
+    any file; the verifier then reports that the picture's name is not stored.
     """
     if os.path.basename(segment.name) != os.path.basename(entry.name):
         return not segment.name
@@ -188,7 +189,8 @@ def _is_same_picture(segment: Segment, entry: FileEntry) -> bool:
     if has_same_mtime or (path_time and stored_path_time and path_time.has_time_of_day):
         return True
 
-    # The modification time differs, so the stored start must follow from something that the two share.
+    # The modification time differs or was not stored. It is still the same picture if its stored start came
+    # from the path or the tags, which the two share, or if that start is this file's modification time.
     start = segment.recorded
     if not start:
         return False
@@ -219,7 +221,10 @@ class SegmentFinder:
         self._clip_frames_by_path: dict[str, list[StoredSegment]] = defaultdict(list)
 
     def segments_made_of(self, original: HashedOriginal) -> list[StoredSegment]:
-        """Return the segments made of all or part of this very content; for a picture, name and time too."""
+        """Return the segments whose original had this very content, and for a picture, this name and time.
+
+        A segment may hold only a part of that original.
+        """
         segments = self.catalogue.segments_with_content(original.content)
         if not original.is_picture:
             return segments
@@ -229,7 +234,7 @@ class SegmentFinder:
     def segments_of_possible_copies(
         self, original: HashedOriginal, fingerprint: Fingerprint
     ) -> list[StoredSegment]:
-        """Return the segments of other contents that may have some of a video's frames. Comparing tells."""
+        """Return the segments that may be of a cut, grown or damaged copy of a video. None is compared."""
         if original.is_picture:
             return []
 
@@ -280,7 +285,7 @@ class SegmentFinder:
     def _split_into_pictures(self, clip: StoredSegment, pictures: list[HashedOriginal]) -> list[Segment]:
         """Return a segment for each picture of a folder clip, or none at all if their number differs.
 
-        The segment of a picture whose name and time are not kept has no name.
+        A picture's segment gets an empty name if the clip does not store that picture's name and time.
         """
         span = clip.segment.span
         in_file = (stored.segment for stored in self.catalogue.segments_in_file(clip.file))

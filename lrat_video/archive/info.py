@@ -1,9 +1,13 @@
 """The command ``info``: describe a .lrat file or a tree of them, verify it, and check it against originals.
 
-``cli/codec.py`` calls it. ``jobs/info.py`` describes each file, and ``verify/against.py`` compares the files
-with the recorder's originals. Damage that opening or verifying a file shows is recorded in the archive's
-catalogue, if it has one, so that ``archive`` lists nothing for deletion on the strength of that file. A file
-that is verified whole again is cleared there.
+``cli/codec.py`` calls it. This module loops over the files and adds up their rows. ``jobs/info.py`` makes
+each file's row, and with ``--against``, ``verify/against.py`` compares the files with their *originals*, the
+recorder's files. The JSON key ``kept`` then lists the originals that are safe to *delete*, because the .lrat
+files keep their footage.
+
+``info`` is not quite read-only. If an archive's catalogue is in the files' folder or above it, damage that
+opening or verifying a file shows is recorded there, so that ``archive`` no longer trusts that file. Verifying
+a file and finding it whole clears such a record.
 """
 
 import logging
@@ -37,9 +41,10 @@ def info(
 
     Args:
         verify: Also check every checksum, and decode every chunk.
-        against: An original, or a folder of them. It implies ``verify``. Each row's ``kept`` then has those
-            that are safe to delete, and a row fails if one of its originals is there but must stay.
-        dropped: The kinds of loss that do not keep an original from being safe to delete (``--drop``).
+        against: An original, or a folder of them. It implies ``verify``. Each row's ``kept`` then lists the
+            originals that are safe to delete. A row is ``failed`` if its file is damaged, and now also if
+            one of its originals is there but is not safe to delete, or has been replaced by another file.
+        dropped: The accepted losses: the kinds despite which an original is safe to delete (``--drop``).
         follow_links: Also take the originals behind links that lead out of ``against``.
     """
     if against and not against.exists():
@@ -50,7 +55,8 @@ def info(
     verify = verify or against is not None
     files = require_lrat_files(path)
     rows: list[InfoResult | InfoFailure] = []
-    # What is wrong with each damaged file. None marks a file that was verified and is whole.
+    # What to tell the catalogue: a sentence for each damaged file, and None for each that was verified whole.
+    # A file that was only described, and showed no damage, has no entry.
     damage: dict[Path, str | None] = {}
     for file in files:
         try:
@@ -87,6 +93,7 @@ def info(
         "failed": sum(row.get("failed", False) for row in rows),
     }
     if against:
+        # "kept" is the public name for the originals that are safe to delete.
         result["kept"] = [name for row in readable for name in row["kept"]]
     return result
 
@@ -109,14 +116,19 @@ def _add_originals_checks(
     follow_links: bool,
     progress: Progress,
 ) -> None:
-    """Add to each file's row which of its originals are safe to delete, differ, or are absent."""
+    """Add to each file's row which of its originals are safe to delete (``kept``), differ, or are absent.
+
+    So far a row is ``failed`` only if its file is damaged. It stays so, and any other row becomes ``failed``
+    if its originals differ. An absent original is no failure.
+    """
     # This loads Numba, which a plain ``info`` does without.
     from .verify.against import OriginalsCheck, check_against
 
     undamaged = [Path(row["file"]) for row in rows if not row["failed"]]
     checks = check_against(path, undamaged, against, accepted_losses, follow_links, progress)
     for row in rows:
-        if row["failed"]:
+        is_damaged = row["failed"]
+        if is_damaged:
             check = OriginalsCheck(differences=["The file is damaged."])
         else:
             check = checks[Path(row["file"])]
@@ -125,6 +137,6 @@ def _add_originals_checks(
                 "kept": check.safe_to_delete,
                 "differences": check.differences,
                 "absent": check.absent,
-                "failed": bool(check.differences),
+                "failed": is_damaged or bool(check.differences),
             }
         )

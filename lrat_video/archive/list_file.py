@@ -1,9 +1,10 @@
 """Write the file of ``archive --list``: the originals that are safe to delete, each path ended by a NUL.
 
-A script deletes by this file, so an old list must never outlast a run that fails. The command line and
-``api.py`` call ``empty_old_list`` before they check any other argument, so nothing heavy is imported
-here. ``run.py`` calls ``check_list_path``, so that the list replaces no other kind of file. It writes an
-empty list before the work, and the real one last. A dry run leaves an old list as it is.
+The *originals* are the recorder's files. A user's script deletes those that this file names, so an old list
+must never outlast a run that fails. The command line and ``api.py`` therefore call ``empty_old_list`` before
+they check any other argument, and nothing heavy is imported here. ``run.py`` then calls ``check_list_path``,
+so that the list replaces no other kind of file, and ``write_list`` twice: with no paths before the work, and
+with the real ones after it. A dry run only checks the path, and leaves an old list as it is.
 """
 
 import os
@@ -29,7 +30,7 @@ def empty_old_list(path: Path) -> None:
 
 
 def check_list_path(path: Path) -> None:
-    """Raise OutputError if the name suggests footage or a catalogue, or is that of a file that is no list."""
+    """Raise OutputError if the name suggests footage or a catalogue, or an existing file is not a list."""
     # These load OpenCV and SQLite, which emptying an old list must not wait for.
     from ..media.read.tree import is_footage_name
     from .catalogue.database import CATALOGUE_NAME

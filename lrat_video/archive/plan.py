@@ -5,9 +5,11 @@ takes these steps, and then hands the groups to ``store.py``:
 
 1. ``probe_clip`` opens each recording, to learn its format, duration and tags.
 2. ``CameraTimeResolver`` *places* it: gives it a camera and a start time, and warns of any doubts.
-3. ``without_smaller_copies`` holds back what may be a cut copy of another new recording.
+3. ``without_smaller_copies`` postpones what may be a cut copy of another new recording.
 4. ``group_into_files`` joins each camera's consecutive recordings, so that they share a background.
 5. ``OutputPathAllocator`` gives each group a path that is not taken.
+
+``compress`` without ``--join`` skips step 3, and in step 4 gives every clip a file of its own.
 """
 
 import datetime as dt
@@ -34,13 +36,15 @@ from .identity import MAX_COPIES, Fingerprint
 from .rules import Coverage, Verdict
 from .store import ClipToStore
 
-# Seconds by which copying may have put modification times out of the order of the names.
+# Seconds by which a clip may start before the first of its group. Clips that are sorted by name can do that,
+# if copying has put their modification times out of order.
 _MAX_DISORDER_SECONDS = 60.0
 # The most recordings that are joined into one file.
 _MAX_JOINED_CLIPS = 50_000
 # A longer name is cut to this many bytes, before ".lrat" is added.
 _MAX_STEM_BYTES = 200
-# So many stored recordings are considered too, so that a camera keeps its name in a run with few files.
+# The names of this many stored recordings are analysed with the new ones, so that a camera gets the same name
+# as before even in a run with few files.
 _EARLIER_RECORDINGS = 2000
 
 log = logging.getLogger(__name__)
@@ -50,7 +54,7 @@ class OpenedClip(NamedTuple):
     """What opening a clip has shown, before it is stored.
 
     Attributes:
-        join_format: Its picture format and its tracks. Only clips that are equal in it can share a file.
+        join_format: Its picture format and its tracks. Clips can share a file only if this is the same.
         metadata: All that tells its camera and its time.
         duration: In seconds.
         is_picture: It is a single picture.
@@ -89,7 +93,7 @@ class PlacedClip(NamedTuple):
 
     @property
     def duration(self) -> float:
-        """Its seconds as it will be stored, with false jumps in its timestamps closed."""
+        """Its length in seconds as it will be stored, which leaves out any false jumps in its timestamps."""
         return self.opened.duration - self.attribution.false_jump_seconds
 
     def missing_part(self, verdict: Verdict) -> "PlacedClip":
@@ -122,7 +126,7 @@ class CameraTimeResolver:
         rules: What ``--names`` and ``--zone`` say.
         catalogue: Its latest recordings help to tell what the new names mean.
         default_camera: The name of a camera that no path names.
-        notes: The warnings so far, for the run's result. A doubt in ``ignored_doubts`` is dropped unsaid.
+        notes: The warnings so far, for the run's result. There are none for the ``ignored_doubts``.
     """
 
     def __init__(
@@ -173,7 +177,7 @@ class CameraTimeResolver:
         )
 
     def warn(self, text: str) -> None:
-        """Warn the user, and keep the text for the result."""
+        """Warn the user, and add the text to ``notes``."""
         self.notes.append(text)
         log.warning("%s", text)
 
@@ -226,11 +230,13 @@ def group_into_files(
 ) -> list[list[ClipToStore]]:
     """Group each camera's consecutive recordings, for up to ``join_seconds``. A group makes one .lrat file.
 
-    A camera's pictures are kept apart from its videos. So are files whose paths differ in a common word, in
-    case that names a camera after all. A new format or zone ends a group, as does an overlap, but a gap
-    usually does not. A video whose start is not ``is_sure`` or whose name has no time and no number, and the
-    missing frames of a partly stored one, get a file each. With ``takes_series``, numbered files whose times
-    were lost are joined in their order.
+    A video gets a file of its own if its start is not ``is_sure``, or if its name has no time and no number.
+    So do the missing frames of a partly stored video, and every clip if ``join_seconds`` is 0. With
+    ``takes_series``, numbered videos whose times were lost in copying are joined after all, in name order.
+
+    Pictures are never joined with videos. Nor are clips whose paths differ in a word such as "motion" that
+    was left out of the camera's name, in case it does name a camera. A group ends at a new format or zone,
+    or where videos overlap. A gap between videos ends it only if the camera's clock is unset.
     """
     groups: list[list[ClipToStore]] = []
     joinable: dict[_CameraKey, list[PlacedClip]] = defaultdict(list)
@@ -251,7 +257,7 @@ def group_into_files(
 
 
 def _in_recording_order(clips: list[PlacedClip]) -> list[PlacedClip]:
-    """Sort one camera's clips by time, or by name if some time may only tell when its file was copied."""
+    """Sort one camera's clips by their starts, or by name if any start may be just the time of copying."""
 
     def may_be_time_of_copying(placed: PlacedClip) -> bool:
         is_stated = placed.attribution.start and placed.attribution.start.source != "modification time"
@@ -290,8 +296,11 @@ def _can_share_file(placed: PlacedClip, first: PlacedClip, join_seconds: float) 
 
 
 def _can_follow(placed: PlacedClip, last: PlacedClip, group_end: float) -> bool:
-    """Whether a clip can come after a group that ends at this time, without being moved to make it fit."""
-    if placed.opened.is_picture:  # It has no length, and keeps its own time.
+    """Whether a clip can be appended to a group whose ``last`` clip ends at ``group_end``.
+
+    A video must not overlap the group by more than jitter, unless both are ordered only by their counters.
+    """
+    if placed.opened.is_picture:  # It has no length, and is stored at its own time.
         return True
     if Doubt.UNSET in placed.attribution.doubts and placed.start - group_end > MAX_JITTER_SECONDS:
         return False  # Its clock is unset, so the camera may have started again in the gap.
@@ -302,7 +311,7 @@ def _can_follow(placed: PlacedClip, last: PlacedClip, group_end: float) -> bool:
 
 
 def lrat_name_for(name: str) -> Path:
-    """Return the path under the archive for a recording with this path under the recorder's tree."""
+    """Return the .lrat file's path under the archive, for a recording's path under the recorder's tree."""
     path = PurePosixPath(name)
     return Path(path.parent, f"{truncate_name(path.stem, _MAX_STEM_BYTES)}.lrat")
 

@@ -1,11 +1,13 @@
-"""The quality that a run's flags ask for, to which recordings stored by earlier runs are held too.
+"""Check that each stored recording has the quality that a run's flags ask for, whichever run stored it.
 
 Comparing a stored recording with its *original*, the recorder's file, gives its ``StoredQuality``
 (``verify/comparison.py``), which is cached. At the end of a run of ``archive``, ``rules.apply_requirements``
-checks that against the run's ``QualityRequirements``. What is not met becomes a *shortfall*, which keeps the
-original from being listed as safe to delete, unless ``--drop detail`` accepts it.
+checks that against the run's ``QualityRequirements``. What is not met becomes a *shortfall*, so that the
+original is not listed as safe to delete, unless ``--drop detail`` accepts it. A run without any flag for
+quality requires nothing here, and a recording that is stored as the camera's own packets always passes.
 
-A *cell* is a block of 16x16 pixels. A *coarse* scene keeps objects at full size, but not noise or leaves.
+A *cell* is a block of 16x16 pixels. A *coarse* scene, the default of ``archive``, stores moving objects in
+detail, but not noise or stirring leaves. A *full* scene stores the whole picture at the same quality.
 """
 
 from typing import NamedTuple
@@ -18,13 +20,14 @@ _PROMISE_STEP_DB = 0.01
 
 
 class StoredQuality(NamedTuple):
-    """How well a stored recording keeps its original.
+    """How close a stored recording is to its original.
 
     One that is stored as the camera's own packets loses nothing, and so has no such record. The catalogue
-    keeps these fields as a JSON list, so their order matters.
+    stores these fields as a JSON list, so their order matters.
 
     Attributes:
-        psnr: What its .lrat file was made for, in dB, or 0 if it states none. A full scene has that mean.
+        psnr: The target that its .lrat file was made for, in dB, or 0 if it states none. It is no
+            measurement, and only a full scene promises it as the mean over the file.
         worst_cell_psnr: That of the worst cell in any frame, in dB, as measured against the original. For a
             coarse scene, it is measured on the means of 4x4 pixels.
         max_error: The largest error of any luma sample in its chunks, in levels, as the encoder measured it.
@@ -49,7 +52,7 @@ class QualityRequirements(NamedTuple):
         floor: The lowest PSNR that any cell may have, in dB.
         max_error: The largest error that any luma sample may have, in levels.
         is_full_scene: A coarse scene is not good enough.
-        exact_events: The camera's own packets must be kept around each event.
+        exact_events: It must have been stored with ``--exact-events``.
     """
 
     psnr: float | None = None
@@ -60,7 +63,7 @@ class QualityRequirements(NamedTuple):
 
     @classmethod
     def from_request(cls, request: CompressRequest) -> "QualityRequirements":
-        """Return all that this request would promise. With ``--size``, it promises no PSNR and no floor."""
+        """Return what this request promises of a new file. With ``--size``, that is no PSNR and no floor."""
         settings = request.encoder_settings()
         return cls(
             psnr=None if request.size else settings.psnr,

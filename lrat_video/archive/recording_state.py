@@ -1,7 +1,8 @@
 """What a run knows of one recording, from its hash to the file that it was stored in.
 
 A *recording* is the content that one or more of a recorder's files share. ``store_loop.py`` fills in its
-state, from which ``deletion_list.py`` decides whether those files may go, and the run's result is made.
+state, for ``archive`` and for ``compress`` on a tree, and the run's result is made from that. In ``archive``
+and ``info --against``, ``deletion_list.py`` decides by it whether those files are safe to delete.
 """
 
 import math
@@ -20,14 +21,15 @@ class RecordingState:
     """One recording, and what this run has done with it so far.
 
     Attributes:
-        copies: The files that have its content, with the recorder's own first. ``compress`` gives just one.
-        stored_segments: The parts of .lrat files that may hold it.
+        copies: The files that have its content. The first is the one that the recorder wrote, and is the one
+            that is read. Only ``archive`` gives more than one.
+        stored_segments: The runs of frames in .lrat files that may hold it.
         verdict: How much of it those really hold, and what they cannot give back.
-        clip: What to read, and what to call its .lrat file. By default it follows from the first copy.
+        clip: What to read, and what to call its .lrat file. If None, both follow from the first copy.
         placed_clip: Its camera and time. It is set only if the recording was opened in order to store it.
         output: The first .lrat file that this run tried to store it in, or in a dry run would have.
         error: Why it could not be opened or stored.
-        is_sound_only: It has no video, and so is passed over.
+        is_sound_only: It has no video, and is passed over instead of failing. ``error`` is set all the same.
     """
 
     copies: list[HashedOriginal]
@@ -55,8 +57,9 @@ class RecordingState:
     def needs_storing(self) -> bool:
         """Whether to store it, or the rest of it, now.
 
-        A .lrat file takes frames of one size, so a recording may need several tries. They go on only while
-        each leaves fewer frames missing.
+        A .lrat file takes frames of one size, so a recording may need several tries. Another try is made
+        only if the last one stored some of the missing frames, but not all. A recording that has an error,
+        or whose comparison with the archive failed, is not stored.
         """
         if self.error or self.verdict.coverage not in (Coverage.NONE, Coverage.PARTIAL):
             return False

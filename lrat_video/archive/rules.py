@@ -4,16 +4,18 @@ An *original* is a recorder's file, and a *segment* is the run of frames in a .l
 one original. ``verify/comparison.py`` compares an original with a segment, and only records facts. This
 module judges those facts. It reads no file.
 
-A segment may be of another copy of the recording, and the *stored file* is then that copy, not the .lrat
-file. The *floor* is the lowest PSNR allowed for a *cell* of 16x16 pixels. *Extras* are an original's bytes
-that are neither picture nor sound.
+A segment may have been made from another copy of the recording, such as a shorter or a damaged one. That
+recorder's file is called the *stored copy*. The *floor* is the lowest PSNR allowed for a *cell* of 16x16
+pixels, and a stored frame with a cell under it is *poor*. *Extras* are an original's bytes that are neither
+picture nor sound.
 
 A *verdict* says whether the archive has all of the original's frames, and lists its *shortfalls*: whatever
 cannot be given back, such as a sound track. The user can accept a kind of shortfall with ``--drop KIND``.
 A shortfall with no kind can never be accepted.
 
-A good verdict is necessary for deletion, but not enough. ``deletion_list.py`` numbers all the conditions,
-of which ``may_be_deleted`` checks 4 and 5, and says where a new deletion rule goes.
+An original that is not safe to delete is *withheld* from the list of those that are. A good verdict is
+necessary for deletion, but not enough. ``deletion_list.py`` numbers all the conditions, of which
+``may_be_deleted`` checks 4 and 5, and says where a new deletion rule goes.
 """
 
 import os
@@ -32,13 +34,13 @@ _MAX_CORRUPT_FRAMES_AT_CUT = 3
 class Coverage(Enum):
     """How many of an original's frames the archive has."""
 
-    # Every frame is in the archive, so none may be stored again.
+    # Every frame is in the archive, so none may be stored again. There may still be shortfalls.
     FULL = auto()
     # Some frames are missing, and only those are to be stored.
     PARTIAL = auto()
     # The whole original is to be stored.
     NONE = auto()
-    # The comparison failed.
+    # The comparison raised an error. The original is neither stored again nor safe to delete.
     UNKNOWN = auto()
 
 
@@ -49,8 +51,8 @@ class Verdict(NamedTuple):
         coverage: Whether all, some or none of its frames are stored.
         shortfalls: What cannot be given back.
         missing_frames: With partial coverage, the numbers of the frames that are still to be stored.
-        qualities: With full coverage, that of each segment which is not the camera's own packets. A verdict
-            is cached, so these are kept for ``apply_requirements``, as a later run may ask for more.
+        qualities: With full coverage, the quality of each segment that is not stored as the camera's own
+            packets. They are cached with the verdict, as a later run may require more than this one.
     """
 
     coverage: Coverage
@@ -87,7 +89,7 @@ def reason_to_withhold(verdict: Verdict, accepted_losses: Collection[LossKind]) 
 
 
 def most_complete(verdicts: Iterable[Verdict]) -> Verdict:
-    """Return a full verdict if there is one, or else a partial one. Ties go to the fewest shortfalls."""
+    """Return the best of these verdicts: full, else partial, else any. Ties go to the fewest shortfalls."""
     return max(
         verdicts,
         key=lambda verdict: (
@@ -111,7 +113,7 @@ def verdict_from_comparisons(comparisons: list[SegmentComparison], name: str) ->
         comparisons: The original's comparison with each segment that may hold some of it.
         name: The original's path under the recorder's tree.
     """
-    # Only the segments that were made of this recording count.
+    # Only the segments that were made of this recording count. An excerpt or a crop is not comparable.
     comparable = [comparison for comparison in comparisons if comparison.is_comparable]
     if not comparable:
         return not_stored_verdict("Only a part of it is stored.")
@@ -132,11 +134,11 @@ def verdict_from_comparisons(comparisons: list[SegmentComparison], name: str) ->
     shortfalls += _lacked_by_all([match.missing_packets for match in matches])
     shortfalls += _lacked_by_all([match.missing_extras for match in matches])
 
-    # If only lesser copies are stored, storing this one can make up for what they lack.
+    # If only other copies are stored, and none is larger, storing this one can make up for what they lack.
     if shortfalls and _is_fuller_than_stored_copies(matches):
         return not_stored_verdict()
 
-    # The original's own faults, such as damage, are taken from the first comparison alone.
+    # What reading the original reported, such as damage, is taken from the first match alone.
     shortfalls = [*matches[0].original_shortfalls, *shortfalls]
     qualities = tuple(match.quality for match in matches if match.quality)
     return Verdict(Coverage.FULL, list(dict.fromkeys(shortfalls)), qualities=qualities)
@@ -164,14 +166,14 @@ def _only_shares_a_checksum(comparison: SegmentComparison, name: str) -> bool:
 
 
 def _is_cut_short(comparison: SegmentComparison) -> bool:
-    """Whether the original is the start of the stored file, and no frame differs except at the cut."""
+    """Whether the original is the start of the stored copy, and no frame is poor except at the cut."""
     first_frame_at_cut = comparison.frame_count - _MAX_CORRUPT_FRAMES_AT_CUT
     differs_before_cut = any(number < first_frame_at_cut for number in comparison.poor_frames)
     return comparison.copy_evidence.is_truncated and not differs_before_cut
 
 
 def _differs_by_damage(comparison: SegmentComparison) -> bool:
-    """Whether the original and the stored file are one recording, of which at least one copy is damaged.
+    """Whether the original and the stored copy are one recording, and at least one of the two is damaged.
 
     Sharing a first frame is not enough. They must also share their first bytes, their stated start or their
     size, and most of the compared frames must agree.
@@ -186,10 +188,13 @@ def _differs_by_damage(comparison: SegmentComparison) -> bool:
 def _missing_frames(matches: list[SegmentComparison]) -> tuple[int, ...]:
     """Return the numbers of the original's frames that none of the segments has.
 
-    A *poor* frame is one that the segment has under the quality floor. It counts as stored if the segment
-    was made of this very content, or if the original is the damaged or cut copy, so that the fault is its
-    own. Otherwise the stored copy is at fault, and the frame has to be stored again. So it is if the same
-    content was stored damaged and now decodes whole, as the file before it has turned up.
+    A poor frame counts as stored in two cases, as storing it again would not improve it:
+
+    * The segment was made of this very content, which decoded without damage then.
+    * The original is damaged or cut short, so that the difference is its own fault.
+
+    Any other poor frame is missing. That includes one whose original was stored damaged and now decodes
+    whole, because the recorder's file before it has turned up.
     """
     stored_frames: set[int] = set()
     for match in matches:

@@ -7,8 +7,12 @@ writes the ``--list`` file. In between, ``ArchiveRun.run`` takes these steps:
 2. Hash those that are old enough, and take those of equal content for one *recording* (``duplicates.py``).
 3. Ask the verifier for a *verdict* on each: how much of it the archive holds (``verify/verifier.py``).
 4. Store what is missing, and read it back (``store_loop.py``). Record the names of its copies.
-5. Hold each verdict to the quality that this run asks for (``quality.py``).
+5. If the run's flags ask for some quality, check each stored recording against that (``quality.py``).
 6. Decide which originals are safe to delete (``deletion_list.py``), and give each its row (``run_rows.py``).
+
+An original that is safe to delete is *listed*, and any other is *withheld*. Nothing is deleted here. In the
+result, the key ``kept`` has the listed originals: it is their footage that the archive keeps. A dry run only
+plans step 4, and lists nothing.
 """
 
 import logging
@@ -49,7 +53,7 @@ from .task_runner import TaskRunner
 from .verify.cache import VerificationCache
 from .verify.verifier import Verifier
 
-# The reason for not listing a file that is stored although its age cannot be told.
+# Why a file is withheld if it is stored, but its age cannot be told.
 _FUTURE_TIME_REASON = (
     "Its modification time is in the future, so it may still be written to. A later run lists it, "
     "or one with --older-than 0."
@@ -66,7 +70,7 @@ class ArchiveOptions(NamedTuple):
         storing: How to store new recordings. A dry run lists nothing.
         requirements: The quality that a stored recording must have for its original to be listed.
         older_than: Files that were modified fewer seconds ago are left alone. 0 takes them all.
-        accepted_losses: The kinds of loss that do not keep an original from being listed (``--drop``).
+        accepted_losses: The kinds of loss despite which an original is listed (``--drop``).
         follow_links: Also take the files behind links that lead out of the tree.
     """
 
@@ -113,13 +117,14 @@ def run_archive(
             ) from error
 
         if list_path and not is_dry_run:
-            write_list(list_path, result["kept"])
+            safe_to_delete = result["kept"]
+            write_list(list_path, safe_to_delete)
             result["list"] = str(list_path)
     return result
 
 
 def _check_folders(recordings: Path, folder: Path) -> None:
-    """Raise unless ``recordings`` is a folder, and ``folder`` is another one or a fit name for a new one."""
+    """Raise unless ``recordings`` is a folder, and ``folder`` is another folder or can be made one."""
     if not recordings.is_dir():
         cause = "is not a folder" if recordings.exists() else "does not exist"
         raise InputError(f"{recordings} {cause}; pass the folder that the recorder writes to.")
@@ -135,7 +140,7 @@ class ArchiveRun:
     """The steps of one run, and what they have gathered for its result. Call ``run`` once.
 
     Attributes:
-        passed_over: The paths in the tree that are not recordings. They get no row, and are never listed.
+        passed_over: The paths in the tree that are not footage. They get no row, and are never listed.
     """
 
     def __init__(
@@ -187,7 +192,7 @@ class ArchiveRun:
         return self._result(rows, store_loop, time.perf_counter() - start_time)
 
     def _find_files(self) -> tuple[list[FileEntry], list[FileEntry]]:
-        """Return the tree's recordings, and its other files. Thumbnails of stored videos are in neither."""
+        """Return the originals, and the tree's other files. Thumbnails of stored videos are in neither."""
         self.progress("Finding the recordings", 0, None)
         tree = find_recordings(self.options.recordings_folder, self.catalogue.root, self.options.follow_links)
         self.passed_over = [*(entry.path for entry in tree.passed_over), *tree.outside_links]
@@ -204,7 +209,7 @@ class ArchiveRun:
         return entries, tree.passed_over
 
     def _hash_and_group(self, entries: list[FileEntry]) -> list[RecordingState]:
-        """Hash the files, and return the recordings that can be stored. The others get their rows here."""
+        """Hash the originals, and group them by content. Recent, unreadable and empty ones only get a row."""
         originals = []
         finished = self._old_enough(entries)
         cache = VerificationCache(self.catalogue.database)
@@ -228,7 +233,8 @@ class ArchiveRun:
         for entry in entries:
             may_be_written = older_than and not entry.error and entry.stamp.age(now) < older_than
             if entry.stamp.is_misdated(now):
-                # It is dated over a day ahead. It is stored in any case, as on FAT its age is never known.
+                # It is dated over a day ahead, so its age is taken from its change time. FAT has no real one,
+                # and there the file might never seem old enough. So it is stored in any case.
                 misdated.append(entry.path)
                 finished.append(entry)
                 if may_be_written:
@@ -245,7 +251,7 @@ class ArchiveRun:
         return finished
 
     def _without_unused_files(self, recordings: list[RecordingState]) -> list[RecordingState]:
-        """Leave out, as empty, the preallocated files that have only zeros, unless they are stored."""
+        """Return the recordings without the preallocated files: those that are all zeros, and not stored."""
         used = []
         for recording in recordings:
             if recording.stored_segments or not is_all_zeros(recording.copies[0]):
@@ -269,7 +275,7 @@ class ArchiveRun:
         return [recording for recording in recordings if not recording.is_sound_only]
 
     def _record_copy_names(self, recordings: list[RecordingState]) -> None:
-        """Record the names of copies in the archive. If that fails, listing them takes ``--drop names``."""
+        """Record the names of copies. If that fails, a copy is withheld, unless ``--drop names`` is given."""
         if self.is_dry_run:
             return
         errors = record_copy_names((recording.copies, recording.stored_segments) for recording in recordings)
@@ -284,6 +290,7 @@ class ArchiveRun:
         """Warn of damaged files, and return the result. Its ``kept`` lists what is safe to delete."""
         listed = [row for row in rows if row["reason"] is None]
         statuses = Counter(row["status"] for row in rows)
+        scene = "coarse" if self.run_rows.has_listed_coarse_scene else self.options.storing.request.scene
         damage = self.catalogue.damage_messages()
         for text in damage:
             log.warning("%s", text)
@@ -301,9 +308,7 @@ class ArchiveRun:
             "input_bytes": sum(row["input_bytes"] for row in rows if row["status"] in ("done", "planned")),
             "bytes": sum(file["bytes"] for file in store_loop.written_files),
             "larger": [file["output"] for file in store_loop.written_files if is_larger_than_input(file)],
-            "scene": "coarse"
-            if self.run_rows.has_listed_coarse_scene
-            else self.options.storing.request.scene,
+            "scene": scene,
             "passed_over": self.passed_over,
             "damaged": damage,
             "notes": self.resolver.notes,

@@ -2,8 +2,8 @@
 
 ``ArchiveRun`` (``run.py``) reports each *original*, a recorder's file with footage, to ``RunRows``. That
 passes it on to ``deletion_list.py``, which decides whether it is *listed* as safe to delete. A row's
-``reason`` is why the file must stay, and is None exactly if it is listed. A *recording* is the content that
-one or more originals share, and a *segment* is the run of frames that was stored of it.
+``reason`` is why the file is *withheld* from that list, and is None exactly if it is listed. A *recording* is
+the content that one or more originals share, and a *segment* is the run of frames that was stored of it.
 """
 
 from ..base.times import fixed_zone, format_iso_time
@@ -34,11 +34,11 @@ class RunRows:
         self.resolver = resolver
         self.rows: dict[str, RecordingRow] = {}
         self.has_listed_coarse_scene = False
-        # The files whose rows still lack a camera and a time.
+        # The files that were neither opened nor found with a stored start. ``finish`` infers their times.
         self._unplaced: list[FileEntry] = []
 
     def add_unprocessed(self, entry: FileEntry, status: RecordingRowStatus, reason: str) -> None:
-        """Add the row of a file that is too recent, unreadable or empty, and keep it off the list."""
+        """Add the row of a file that is too recent, unreadable or empty, and withhold it."""
         self.deletion_list.add_unprocessed(entry, reason, is_recent=status == "too_recent")
         self._add_row(entry, status, reason, RecordingState([]))
 
@@ -55,7 +55,7 @@ class RunRows:
         reasons = [self.deletion_list.reasons[copy.entry.path] for copy in recording.copies]
         if None in reasons and any(stored.is_coarse for stored in recording.stored_segments):
             self.has_listed_coarse_scene = True
-        # An error was logged when it happened.
+        # ``recording.error`` was logged when it happened. A failure to read back has not been logged yet.
         if status == "failed" and not recording.error:
             log_failure(recording.copies[0].entry.path, reasons[0] or "")
 
@@ -66,7 +66,11 @@ class RunRows:
                 status = "skipped"
 
     def _status(self, recording: RecordingState) -> RecordingRowStatus:
-        """Return what this run did with a recording. One that is "done" or "skipped" may yet be unlisted."""
+        """Return what this run did with a recording. This does not tell whether its files are listed.
+
+        It is "done" if this run stored it, "planned" if a dry run would have, and "skipped" if it was stored
+        already. It is "failed" after an error or, except in a dry run, if not all its frames read back.
+        """
         if recording.error or (
             recording.verdict.coverage is not Coverage.FULL and not self.deletion_list.is_dry_run
         ):
@@ -118,7 +122,7 @@ class RunRows:
             row["start_from"] = attribution.start.source
 
     def _stored_attribution(self, stored: StoredSegment) -> Attribution:
-        """Return the camera, start and zone of a segment's original. The defaults are this run's."""
+        """Return a segment's stored camera, start and zone. This run supplies a missing camera or zone."""
         zone = (
             self.resolver.rules.effective_zone if stored.utc_offset is None else fixed_zone(stored.utc_offset)
         )

@@ -1,9 +1,10 @@
-"""Write the .lrat files of an archive. A clip that causes an error is left out, and the others are stored.
+"""Write the .lrat files of ``archive``, or of ``compress`` on a tree.
 
 A *clip* is one input: a video, a picture or a folder of pictures. ``plan.py`` decides which clips share a
 file, and ``store_loop.py`` makes a ``StoreTask`` of each such group. ``store_all`` runs the tasks, here or on
 Dask workers (``task_runner.py``), enters each new file in the catalogue, and logs the failures. The encoding
-itself is that of ``jobs/compress.py``.
+itself is that of ``jobs/compress.py``. If an error names one clip, the file is written again without that
+clip. Any other error fails all the file's clips.
 """
 
 import logging
@@ -34,10 +35,12 @@ class ClipToStore(NamedTuple):
     Attributes:
         source: What to read: a path, some pictures of a folder, or the frames of a file that are not stored.
         name: Its path under the tree that it came from.
-        target: The path under the archive that a .lrat file which starts with this clip gets, if it is free.
-        parent_folders: If it was named by itself and not found in a folder, the rest of its absolute path.
+        target: The preferred path, under the archive, of a .lrat file that starts with this clip.
+        parent_folders: If the user named this clip itself, and not a folder above it: the part of its
+            absolute path before ``name``. It may tell the clip's time.
         attribution: Its camera and time. They are filled in before it is stored.
-        link: What to decode before it, and what to keep of its end, if it is a part of a longer stream.
+        link: If it is one piece of a longer stream: the earlier packets to decode before it, and which of its
+            own last packets to store for the next piece.
     """
 
     source: str | PictureSequence | MissingFrames
@@ -147,12 +150,13 @@ class StoreTask(NamedTuple):
 def store_all(
     tasks: list[StoreTask], task_runner: TaskRunner, catalogue: Catalogue, progress: Progress
 ) -> Iterator[StoreResult]:
-    """Run the tasks, and yield their results in order. A file is catalogued just before its result."""
+    """Run the tasks, and yield their results in order. A new file is in the catalogue when it is yielded."""
     results: Iterator[StoreResult] = task_runner.run(tasks, progress)
     for task, result in zip(tasks, results, strict=True):
         if result.file:
             first_stored = next(clip for number, clip in enumerate(task.clips) if number not in result.errors)
-            # The user does not see a worker's log. Doubts about cameras and times were told when planning.
+            # The user does not see a worker's log, so its warnings are repeated here. Those about cameras and
+            # times are not, as they were logged when the file was planned.
             for note in result.file["notes"]:
                 if task_runner.uses_cluster and note not in tuple(Doubt):
                     log.warning("%s", note)

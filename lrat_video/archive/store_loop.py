@@ -5,14 +5,17 @@ A *recording* is the content that one or more input files share, and its *clip* 
 ``StoreLoop.store_missing``. Each round of that loop takes four steps:
 
 1. Open the recordings that need storing, and find their cameras and times (``plan.py``).
-2. Unless copies are to be stored again, ask the verifier for a *verdict* on each: how much of it is stored
-   already (``verify/verifier.py``).
+2. Ask the verifier for a *verdict* on each: how much of it is stored already, perhaps from a cut or damaged
+   copy (``verify/verifier.py``). ``compress`` does this only with ``--join``, and not for an excerpt or a
+   folder of pictures.
 3. Group what is missing into .lrat files (``plan.py``), and write those (``store.py``).
-4. For ``archive``, ask the verifier again, which reads the new files back.
+4. Only in ``archive``, ask the verifier again, which reads the new files back.
 
-A further round is needed for a recording that may be a smaller copy of another, as it waits until that one is
-stored. So it is for one whose stored copy turns out damaged, and in ``archive`` for one whose frames change
-their size, as a file takes only one size.
+A recording needs a further round in three cases:
+
+* It may be a smaller copy of another new recording, and so has waited until that one was stored.
+* The .lrat file that seemed to hold it has turned out damaged.
+* In ``archive``, its frames change their size. A .lrat file takes only one size.
 """
 
 from collections.abc import Callable
@@ -41,10 +44,10 @@ class StoreOptions(NamedTuple):
     """How recordings are stored.
 
     Attributes:
-        request: How to compress them. Without its ``stores_once``, each gets a file even if it is a copy.
+        request: How to compress them. If its ``stores_once`` is false, even a copy gets a file of its own.
         join_seconds: A .lrat file joins a camera's recordings for up to this long. 0 gives each a file.
-        is_for_deletion: The originals are to be deleted. So new files are read back and get names that suit
-            any disk, and recordings whose times were lost are not joined on the strength of their numbers.
+        is_for_deletion: True for ``archive``, whose originals are to be deleted. New files are then read
+            back, and get names that suit any disk. Numbered recordings whose times were lost are not joined.
         resume: Carry on from the part files of an interrupted run.
         force: A file that is chosen as an output may exist, and is then written again.
         report: A folder for a report on each file that is written.
@@ -124,7 +127,8 @@ class StoreLoop:
                 opened_clips[recording] = probe_clip(clip, self.options.request)
             except LratError as error:
                 recording.error = explain(error)
-                # HLS recorders write such files beside the pictures, so a nightly job passes over them.
+                # HLS recorders write sound to files of its own. ``archive`` and ``compress --join`` pass over
+                # those, and report no failure.
                 recording.is_sound_only = (
                     isinstance(error, SoundOnlyError) and self.options.request.stores_once
                 )
@@ -152,7 +156,7 @@ class StoreLoop:
         return self.output_paths.reserve(_clip_of(first).target)
 
     def write(self, plans: list[FilePlan]) -> list[RecordingState]:
-        """Write these files, and return the recordings that went into them. The others get an ``error``.
+        """Write these files, and return the recordings that were stored. One that fails gets an ``error``.
 
         A dry run only adds the files to ``planned_files``, and returns no recording.
         """
@@ -194,6 +198,7 @@ class StoreLoop:
             missing_parts, self.options.join_seconds, takes_series=not self.options.is_for_deletion
         )
         if stores_once:
+            # Also store the last packets of a clip, if the recorder's next file may need them to decode.
             groups = assign_kept_tails(groups, self.verifier.streams.series)
 
         by_path = recordings_by_path(recordings)
@@ -230,6 +235,6 @@ def recordings_by_path(recordings: list[RecordingState]) -> dict[str, RecordingS
 
 
 def _clip_of(recording: RecordingState) -> ClipToStore:
-    """Return a recording's clip. Unless the caller chose one, it is the recorder's own file."""
+    """Return a recording's clip. Unless the caller chose one, it is the first of the recording's copies."""
     entry = recording.copies[0].entry
     return recording.clip or ClipToStore(source=entry.path, name=entry.name, target=lrat_name_for(entry.name))

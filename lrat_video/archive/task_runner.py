@@ -25,14 +25,17 @@ T_co = TypeVar("T_co", covariant=True)
 
 
 class ArchiveTask(Protocol[T_co]):
-    """Work on one .lrat file that can be sent to another process. Its result must not be falsy."""
+    """Work on one .lrat file that can be sent to another process.
+
+    Its result must not be falsy, as that would be taken to mean that no worker has run it.
+    """
 
     @property
     def first_input(self) -> str:
         """The path of an input, by which a worker tells whether it sees the same files."""
 
     def with_absolute_paths(self) -> Self:
-        """Return the same task for a worker, which has another working folder and may be a second try."""
+        """Return the same task for a worker, which has another working folder, and may be rerunning it."""
 
     def run(self, executor: ChunkExecutor, progress: Progress) -> T_co:
         """Do the work, and return its result."""
@@ -97,7 +100,7 @@ class TaskRunner:
 
 
 class _FilesView(NamedTuple):
-    """What a machine sees of a task's files. Two see the same if they share the input and the archive."""
+    """What a machine sees of a task's files. Equal views show that two share the input and the archive."""
 
     has_token: bool
     input_bytes: int

@@ -7,7 +7,8 @@ It also stores each file's summary for search (``summaries.py``), when its check
 damage that the verifier or ``info`` (``record_verification``) has found. The look-ups of segments leave
 damaged files out.
 
-The catalogue is only a cache. ``database.py`` opens it, and schema.sql explains its columns.
+The catalogue is only a cache. ``database.py`` opens it, and schema.sql explains its columns. ``archive`` has
+it in a file, while ``compress`` on a tree and ``info --against`` build a temporary one for each run.
 """
 
 import logging
@@ -105,7 +106,7 @@ class SegmentRow(NamedTuple):
         )
 
     def to_segment(self) -> Segment:
-        """Return the segment. Fields that have no column, such as ``had_lead_in``, keep their defaults."""
+        """Return the segment. Fields that have no column, such as ``had_lead_in``, get their defaults."""
         return Segment(
             name=blob_to_text(self.name),
             recorded=None if self.start is None else StartTime(self.start, self.start_from or ""),
@@ -125,12 +126,12 @@ class SegmentRow(NamedTuple):
         )
 
 
-# Four columns of an undamaged file, and then a SegmentRow. Each look-up appends its own condition.
+# Selects four columns of an undamaged file, and then a SegmentRow. Each look-up appends its own condition.
 _SELECT_SEGMENTS = f"""
     SELECT files.name, stamp, settings, is_coarse, recordings.{", ".join(SegmentRow._fields)}
     FROM recordings JOIN files ON file = id WHERE damage IS NULL AND
 """
-# It takes a file's id, and then a SegmentRow.
+# The parameters of this statement are a file's id, and then a SegmentRow.
 _INSERT_SEGMENT = (
     f"INSERT INTO recordings (file, {', '.join(SegmentRow._fields)}) "
     f"VALUES (?{', ?' * len(SegmentRow._fields)})"
@@ -166,7 +167,7 @@ class LastChecksumCheck(NamedTuple):
 
 
 class _ScannedFile(NamedTuple):
-    """All that the catalogue keeps of one .lrat file. A file with ``damage`` has no segments."""
+    """All that the catalogue stores of one .lrat file. A file with ``damage`` has no segments."""
 
     entry: FileEntry
     settings_checksum: int
@@ -192,7 +193,10 @@ class Catalogue:
     # Keeping up with the files
 
     def refresh(self, progress: Progress = no_progress) -> None:
-        """Catch up with the .lrat files that were added, changed or removed since the last refresh."""
+        """Catch up with the .lrat files that were added, changed or removed since the last refresh.
+
+        Changes are told by sizes and times. A new file's frames are neither decoded nor checked.
+        """
         unseen_stamps = dict(self.database.connection.execute("SELECT name, stamp FROM files"))
         changed = []
         if self.root.is_dir():
@@ -289,8 +293,9 @@ class Catalogue:
     ) -> list[StoredSegment]:
         """Return segments whose originals began with this frame.
 
-        They are the nearest ``limit`` on each side of the time ``start``, and all those that hold only the
-        rest of such an original. Any other that has no start is not found.
+        Of the segments that hold all their original, these are the ``limit`` that start last before the time
+        ``start``, and the ``limit`` that start first after it. One with no known start is not found. The
+        segments that leave some of their original's frames to another file are all returned.
         """
         condition = "opening = ? AND since IS NULL AND start"
         before = self._select_segments(
@@ -302,7 +307,7 @@ class Catalogue:
         return before + after + self._select_segments("opening = ? AND since IS NOT NULL", first_frame_hash)
 
     def segments_with_tails(self) -> list[StoredSegment]:
-        """Return the segments with which the end of their stream is kept, for decoding a later recording."""
+        """Return the segments that also store their original's last packets, which the next file may need."""
         return self._select_segments("tail > 0")
 
     def segments_in_file(self, file: str) -> list[StoredSegment]:
@@ -310,7 +315,10 @@ class Catalogue:
         return self._select_segments("files.name = ? ORDER BY first", self._name_of(file))
 
     def latest_recordings(self, limit: int) -> list[EarlierRecording]:
-        """Return up to ``limit`` recordings that have a start, last catalogued first, damaged or not."""
+        """Return the last ``limit`` catalogued recordings that have a start, even those in damaged files.
+
+        The most recently catalogued comes first.
+        """
         query = """
             SELECT name, start, is_picture, camera FROM recordings
             WHERE start NOT NULL ORDER BY rowid DESC LIMIT ?
@@ -345,7 +353,7 @@ class Catalogue:
 
 
 def _scan_file(entry: FileEntry) -> _ScannedFile | None:
-    """Read what the catalogue keeps of a .lrat file.
+    """Read what the catalogue stores of a .lrat file.
 
     Returns None for a file that cannot be read now but is not damaged. It gets no row, so that the next
     refresh tries it again.
@@ -431,7 +439,7 @@ def record_verification(folder: Path, damage: Mapping[Path, str | None]) -> None
                 elif connection.execute(
                     "SELECT 1 FROM files WHERE name = ? AND damage NOT NULL", (name,)
                 ).fetchall():
-                    # It was restored from a backup. Without its row, the next run reads it anew.
+                    # It is whole again, as after restoring a backup. With no row, the next run reads it anew.
                     connection.execute("DELETE FROM files WHERE name = ?", (name,))
     except sqlite3.Error as error:
         if any(damage.values()) and not is_broken_file(error):

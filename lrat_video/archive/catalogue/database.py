@@ -1,11 +1,13 @@
 """Open, create and write the SQLite file that holds an archive's catalogue.
 
 The catalogue records what the .lrat files hold. schema.sql has its tables, and ``catalogue.py``,
-``summaries.py`` and ``verify/cache.py`` have the queries. It is only a cache, so a corrupt one is made anew.
-One that is locked, or cannot be written, is left as it is, and the run uses a temporary one.
+``summaries.py`` and ``verify/cache.py`` have the queries. It is only a cache, so one that is corrupt, or of
+another version, is made anew. One that is locked when it is opened, or that cannot be written, is left as it
+is, and the run goes on with a temporary one.
 
-Commands other than ``archive`` find a catalogue by ``archive_containing``, and open it by
-``connect_existing``, which never makes one.
+Only ``archive`` makes a catalogue's file. ``compress`` on a tree and ``info --against`` work with a temporary
+``Database``. Search, the viewer and ``info`` find an archive's catalogue by ``archive_containing``, and open
+it by ``connect_existing``.
 """
 
 import logging
@@ -55,7 +57,7 @@ class Database:
     def run_transaction(self, work: Callable[[sqlite3.Connection], object]) -> None:
         """Do some work in one transaction. If the file cannot be written, go on with a copy in memory.
 
-        A full disk is when a list of what to delete is needed most.
+        A full disk must not stop the run, as the user then needs the list of originals to delete most of all.
         """
         try:
             with self.connection:
@@ -144,7 +146,7 @@ def _open_or_create(path: Path | None) -> sqlite3.Connection:
 
 
 def _open_copy(path: Path) -> sqlite3.Connection:
-    """Return a temporary copy of the catalogue, or an empty one if that is missing or unusable."""
+    """Return a temporary copy of the catalogue, or an empty catalogue if the file is missing or unusable."""
     if path.exists():
         with closing(connect_existing(path)) as stored:
             if _is_usable(stored):
@@ -154,7 +156,7 @@ def _open_copy(path: Path) -> sqlite3.Connection:
 
 def _copy_database(stored: sqlite3.Connection, target: str) -> sqlite3.Connection:
     """Return a connection to a copy of a database. ``target`` is ":memory:", or "" for a temporary file."""
-    # The read lock is taken first, because a backup would wait for it for ever.
+    # Take the read lock first, which times out if the file is locked. ``backup`` would wait for ever.
     stored.execute("BEGIN")
     stored.execute("SELECT 1 FROM files LIMIT 1").fetchall()
     copy = sqlite3.connect(target)

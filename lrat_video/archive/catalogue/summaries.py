@@ -1,8 +1,9 @@
 """What search and the viewer need to know of a .lrat file, from the file itself or from a catalogue.
 
-An archive may have very many files, and a search should open only those in which to look. So
-``catalogue.py`` stores a *summary* of each, by ``summary_row``. ``finding/searchable_clips.py`` and
-``viewer/library.py`` read those through ``CatalogueSummaries``, and open any file that it does not know.
+An archive may have very many files, and a search should open only those that can have a match. So
+``catalogue.py`` stores a *summary* of each, made by ``summary_row``. ``finding/searchable_clips.py`` and
+``viewer/library.py`` read those through ``CatalogueSummaries``. For a file that the catalogue lacks, or that
+has changed since, they open the file and call ``FileSummary.from_container``.
 """
 
 import functools
@@ -25,7 +26,7 @@ from ...codec.container.tracks import unpack_tags
 from ...scene.detect.occupancy import OCCUPANCY_GRID_SIDE, occupancy_bits
 from .database import CATALOGUE_NAME, SCHEMA_VERSION, archive_containing, connect_existing
 
-# The catalogues whose tables of files and summaries are as in schema.sql. Release 0.3 wrote version 4.
+# The schema versions whose tables ``files`` and ``summaries`` can be read here. Release 0.3 wrote version 4.
 _READABLE_VERSIONS = 4, SCHEMA_VERSION
 # The size of a ``visited_mask``, which has a bit for each place of the grid.
 _MASK_BYTES = OCCUPANCY_GRID_SIDE * OCCUPANCY_GRID_SIDE // 8
@@ -48,12 +49,12 @@ class FileSummary(NamedTuple):
     """What search and the viewer need of one .lrat file.
 
     Attributes:
-        header: Its header, without what that says of the input, and without the date and the tags.
+        header: Its header, with ``input_info``, the date and the tags left empty.
         start: In seconds since 1970, if it is known.
         duration: In seconds.
         activity_offset: Where its search index, the ACTV section, is in the file, or 0 if it has none.
         visited_mask: A bit for each of 32 by 32 places in the picture, set if an object was ever there.
-            It is 0 if the file has no search index, and None if it was not worked out.
+            It is 0 if the file has no search index, and None in a summary from ``from_container``.
     """
 
     header: Header

@@ -5,10 +5,12 @@ hashes the clips (``inputs.py``), and at last writes the savings table. In betwe
 (``update.py``) deals with those that are stored already, mostly by skipping them. The new ones go to the same
 loop as those of ``archive`` (``store_loop.py``).
 
-A *plain mirror* gives every input a file under its own name. With ``--join`` it is a nightly job: a camera's
-consecutive recordings share a file, and as with ``archive``, a recording is stored once, whatever its name.
-Unlike ``archive`` (``archive/run.py``), it keeps no catalogue between runs, does not read new files back
-to verify them, and lists nothing for deletion.
+By default the output is a *plain mirror*, which gives every input a file under its own name. ``--join`` suits
+a nightly job: a camera's consecutive recordings share a file, and as with ``archive``, a recording is stored
+once, whatever its name. An input that may be a cut or grown copy of a stored one is then compared with that.
+
+Unlike ``archive`` (``archive/run.py``), this builds a temporary catalogue for each run, does not verify the
+new files by reading them back, and lists no input as safe to delete.
 """
 
 import logging
@@ -144,7 +146,7 @@ def compress_tree(
 
 
 def _check_folder(inputs: list[str], folder: Path) -> None:
-    """Raise if the output is no folder yet, and has the name of a single file."""
+    """Raise if the output is named like a .lrat file or a video, unless it is an existing folder."""
     if folder.suffix.lower() == ".lrat" and not folder.is_dir():
         are_all_pictures = len(pictures_among(map(Path, inputs))) == len(inputs)
         advice = "name their folder or quote the glob" if are_all_pictures else "give -o a folder"
@@ -162,7 +164,9 @@ def _clip_to_store(path: str, target: Path, is_named: bool) -> ClipToStore:
 
 
 def _lock_for(folder: Path, options: StoreOptions) -> AbstractContextManager[None]:
-    """Return the lock that ``--join`` takes, and ``--force`` inside an archive. It covers the whole archive.
+    """Return a lock if the run has ``--join``, or has ``--force`` inside an archive.
+
+    It covers the whole archive that the output folder is in, or if there is none, that folder.
 
     Other runs take no lock, so that several can fill one folder side by side.
     """

@@ -57,7 +57,7 @@ def mirror_targets(
         inputs: The files and folders that the user named.
         avoid: Folders not to look in, such as the output's.
         passed_over: The files that are no clips are appended to this list.
-        may_be_emptied: It is no error if there are no clips, as a recorder's folder may have none left.
+        may_be_emptied: Finding no clips is no error, as an earlier run's inputs may have been deleted since.
     """
     # Each clip's path as it was written, by its absolute path, so that one that is named twice counts once.
     clips: dict[Path, str] = {}
@@ -130,10 +130,10 @@ class MirrorInput(NamedTuple):
         return MirrorInput(self.clip._replace(source=pictures), originals)
 
     def split_for_joining(self, catalogue: Catalogue) -> "list[MirrorInput]":
-        """Return the inputs that this one is for ``--join``.
+        """Return the inputs into which ``--join`` splits this one. A video is returned as it is.
 
-        A folder loses the thumbnails of stored videos. If all its other pictures have times in their names,
-        they are snapshots, and each becomes a clip with its own time.
+        From a folder, the thumbnails of stored videos are left out. If all its other pictures have times in
+        their names, they are snapshots, and each becomes a clip with its own time. Otherwise they stay one.
         """
         if not self.is_folder:
             return [self]
@@ -160,9 +160,9 @@ class MirrorInput(NamedTuple):
 class StoredInputFinder:
     """Finds where the output folder holds an input already, by hashes and checksums. No frames are compared.
 
-    Without ``--join``, or if only an excerpt is asked for, an input must be there under its own name.
-    Otherwise (``request.stores_once``), any segment that surely has all its frames will do. ``may_overwrite``
-    is ``--force``.
+    Without ``--join``, or if only an excerpt is asked for, an input counts as stored only if its content is
+    there under its own name. Otherwise the name does not matter, and any segment that surely has all its
+    frames will do. ``request.stores_once`` stands for ``--join``, and ``may_overwrite`` for ``--force``.
     """
 
     def __init__(
@@ -210,18 +210,19 @@ class StoredInputFinder:
     def _surely_has_all_frames(self, stored: StoredSegment, source: MirrorInput) -> bool:
         """Whether a segment has all of the input's frames. If that is not sure, the two must be compared."""
         segment = stored.segment
-        # --force writes the whole file again instead. With --fps, frames cannot be paired by their times.
+        # Missing frames can be added in another file, but not with --force, which writes the whole file
+        # again, nor with --fps, with which frames cannot be paired by their times.
         may_add_frames = not self.may_overwrite and not self.request.selection.fps
         if (
             may_add_frames
             and segment.is_damaged
             and self.streams.link_for(source.originals[0].entry).has_pictures
         ):
-            return (
-                False  # Its start may have been lost only for want of the file before it, which is here now.
-            )
+            # Its first frames may have been lost because the file before it was missing. That is here now.
+            return False
 
-        # Formats 1 and 2, which have no SHA-256, do not say if only some frames were asked for.
+        # Formats 1 and 2, which have no SHA-256, do not say if only some frames were asked for. Such a
+        # segment is known to be whole if it was joined with others, or was made with this run's settings.
         is_known = (
             bool(segment.content.sha256)
             or segment.covers_copies

@@ -1,12 +1,14 @@
 """Decide what becomes of each input of ``compress`` on many clips, and make the rows that tell of it.
 
-``compress_tree.py`` calls this with the hashed inputs: videos, or folders of pictures. The new ones go to
-``store_loop.py``. One that the output folder holds already is skipped, unless its .lrat file can be made
-again from this run's inputs. ``--force`` then does so. Without that, a plain mirror reports a failure if the
-file was made with other settings.
+``compress_tree.py`` calls this with the hashed inputs: videos, or folders of pictures. By default the output
+is a *plain mirror*, which gives every input a .lrat file under its own name. With ``--join``, a camera's
+consecutive recordings share a file. Each is then stored once, and the names of its copies are recorded.
 
-A *plain mirror* gives every input a file under its own name. With ``--join``, a camera's consecutive
-recordings share a file. Each is then stored once, and the names of its copies are recorded.
+New inputs go to ``store_loop.py``. An input that the output folder holds already is skipped, with two
+exceptions. Both apply only if this run's inputs include all that its .lrat file was made of:
+
+* With ``--force``, the file is written again.
+* Without it, a plain mirror reports a failure if the file was made with other settings.
 """
 
 import logging
@@ -90,7 +92,7 @@ class MirrorUpdate:
 
     def update(self, inputs: list[MirrorInput]) -> None:
         """Deal with every input, and add the rows."""
-        # Sort the inputs into the new ones, and the stored ones by their file and their first frame in it.
+        # Separate the new inputs from the stored ones. Those are keyed by .lrat file, and then first frame.
         input_finder = StoredInputFinder(
             self.catalogue, self.segment_finder, self.streams, self.options.request, self.options.force
         )
@@ -116,7 +118,7 @@ class MirrorUpdate:
         self._add_rows(new_recordings)
 
     def _recordings_of(self, inputs: list[MirrorInput]) -> list[RecordingState]:
-        """Return the inputs in the form that the loop takes."""
+        """Return a ``RecordingState`` for each input, as ``StoreLoop`` takes, and note which is whose."""
         recordings = [RecordingState(source.originals[:1], clip=source.clip) for source in inputs]
         self._inputs.update(zip(recordings, inputs, strict=True))
         return recordings
@@ -129,10 +131,10 @@ class MirrorUpdate:
     # Inputs that are stored already
 
     def _rewrite_or_skip(self, file: str, by_first_frame: dict[int, MirrorInput]) -> list[FilePlan]:
-        """Return a plan to write a .lrat file again, or else add a row, skipped or failed, and return none.
+        """Return a list with one plan if a .lrat file is to be written again, and otherwise an empty list.
 
-        ``by_first_frame`` has the inputs that it holds. It is written again only with ``--force``, and only
-        from all that it was made of, in the same order.
+        ``by_first_frame`` has the inputs that the file holds. It is written again only with ``--force``, and
+        only from all that it was made of, in the same order. Otherwise it gets a row, skipped or failed.
         """
         inputs = [by_first_frame[first_frame] for first_frame in sorted(by_first_frame)]
         stored_segments = self.catalogue.segments_in_file(file)
@@ -186,9 +188,10 @@ class MirrorUpdate:
     # New inputs
 
     def _store_once(self, new_inputs: list[MirrorInput], inputs: list[MirrorInput]) -> list[RecordingState]:
-        """Store each new recording once for ``--join``, and return those. ``inputs`` has the stored ones too.
+        """Store each new recording once, for ``--join``, and return the recordings of the new inputs.
 
-        Of files with one content, the recorder's own is stored, and the others' names are recorded.
+        ``inputs`` has all of the run's inputs, new or stored. Of those with one content, the file that seems
+        to be the recorder's own is stored, and only the names of the others are recorded.
         """
         same_content = group_by_content([source.originals[0] for source in inputs if not source.is_folder])
         later_copies = {copy for copies in same_content for copy in copies[1:]}
@@ -209,7 +212,8 @@ class MirrorUpdate:
     def _output_in_plain_mirror(self, recording: RecordingState) -> Path:
         """Return the path for an input's file. If its own name is taken, it gets a number.
 
-        ``--force`` may instead write over a file that is no .lrat file, or is a damaged one of this input.
+        With ``--force``, the file that has the name is written over instead, if it is no .lrat file, or if
+        this input alone can make it again, as when it is a damaged file of this input.
         """
         source = self._inputs[recording]
         preferred = self.store_loop.output_paths.preferred_path(source.clip.target)

@@ -4,8 +4,10 @@ An *original* is a recorder's file, and a *segment* is the run of frames in a .l
 one. ``info.py`` calls ``check_against`` with the files that it has verified. They are decoded and
 compared afresh, with a temporary catalogue, so nothing is taken from the archive's own or written to it.
 
-``deletion_list.py`` decides what is safe to delete, as it does for ``lrat-video archive``. The result also
-names the originals that must stay, that are absent, or in whose place there is now another file.
+Originals are recognised by their content. ``deletion_list.py`` decides which are safe to delete, as it does
+for ``lrat-video archive``. But here a file's age does not count, the names of copies are neither recorded nor
+required, and no quality is required beyond what each .lrat file promises. The result also names the originals
+that are *withheld* as not safe to delete, that are absent, or in whose place there is now another file.
 """
 
 import logging
@@ -40,7 +42,7 @@ class OriginalsCheck:
 
     Attributes:
         safe_to_delete: The paths of those that are safe to delete.
-        differences: A sentence for each that is there but must stay, and for each other file in one's place.
+        differences: A sentence for each that is withheld, and for each that another file has replaced.
         absent: The stored names of those that were not found.
     """
 
@@ -130,7 +132,7 @@ def _possible_originals(against: Path, archive: Path, follow_links: bool) -> lis
 def _may_be_stored(entry: FileEntry, catalogue: Catalogue) -> bool:
     """Whether a file is worth hashing: some stored original has its size, or it is a picture.
 
-    A picture may be stored as a frame of its folder, and then only the size of them all may be known.
+    A folder of pictures may be stored as one clip, and then only their total size may be in the catalogue.
     """
     return is_picture(entry.name) or bool(catalogue.segments_with_size(entry.stamp.size))
 
@@ -138,7 +140,8 @@ def _may_be_stored(entry: FileEntry, catalogue: Catalogue) -> bool:
 def _is_claimed_by(original: HashedOriginal, stored_segments: list[StoredSegment]) -> bool:
     """Whether one of these segments, which have its content, stands for this very file.
 
-    After ``compress`` without ``--join``, a copy under another name is still to get a .lrat file of its own.
+    ``compress`` without ``--join`` gives every input a .lrat file of its own, even a copy. So the segments
+    that it makes stand only for videos of the same name.
     """
     return any(
         stored.segment.covers_copies or original.is_picture or _has_name_of(stored, original)
@@ -158,7 +161,7 @@ def _reasons_to_withhold(
     streams: StreamDependencies,
     deletion_list: DeletionList,
 ) -> dict[str, str | None]:
-    """Return for each file's path why it must stay, or None if it is safe to delete."""
+    """Return for each file's path why it is withheld, or None if it is safe to delete."""
     compared = {original.entry for original in results}
     for entry in entries:
         if entry not in compared:
@@ -177,7 +180,10 @@ def _report_original(
     result: VerificationResult,
     reason_to_withhold: str | None,
 ) -> None:
-    """Enter an original as safe_to_delete or not, under one .lrat file: one that has its name, if any does."""
+    """Enter an original as safe to delete or as withheld, under one of the .lrat files that hold it.
+
+    A file that has the original's name is preferred.
+    """
     if not result.stored_segments:
         return
     named = [stored for stored in result.stored_segments if _has_name_of(stored, original)]
@@ -219,7 +225,7 @@ def _file_in_place_of(
 def _report_missing_original(
     check: OriginalsCheck, stored: StoredSegment, other_file: FileEntry | None
 ) -> None:
-    """Enter a segment's original as absent, or as different if another file stands in its place."""
+    """Enter a segment's original as absent, or as a difference if another file has replaced it."""
     if other_file is None:
         check.absent.append(stored.segment.name)
         return

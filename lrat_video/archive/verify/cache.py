@@ -1,12 +1,14 @@
-"""Remember the originals' hashes and verdicts between runs, and keep the remembered verdicts trustworthy.
+"""Cache the originals' hashes and verdicts between runs, and recheck the files that cached verdicts rest on.
 
 An *original* is a recorder's file, and a *verdict* says what reading the archive back showed of it
-(``rules.py``). ``VerificationCache`` keeps both in the catalogue, so that a run with nothing new need not
-hash or compare any original. On Windows and FAT, whose times do not show every write, every run hashes anew.
+(``rules.py``). ``VerificationCache`` stores both in the catalogue, so that a run with nothing new need not
+hash or compare any original. Only a verdict that found every frame is cached. On Windows and FAT, whose times
+do not show every write, every run hashes anew.
 
 A verdict holds as long as the stored bytes are the same, but rot on a disk changes neither a file's size nor
-its times. So before ``verifier.py`` relies on a cached verdict, ``ChecksumScrubber`` reads the checksums of
-the .lrat files that it rests on, if they are *due*: unread for ``MAX_VERIFICATION_AGE``.
+its times. So before ``verifier.py`` relies on a cached verdict, ``ChecksumScrubber`` checks the checksums of
+the .lrat files that it rests on. It reads every file that is *due*, which means unchecked for a week, and
+some of the others early. A file whose originals are all gone is never checked here.
 """
 
 import json
@@ -35,7 +37,7 @@ from ..rules import Coverage, Verdict
 # No original is listed on the strength of a .lrat file that has not been read for this many seconds.
 MAX_VERIFICATION_AGE = 7 * SECONDS_PER_DAY
 # Files that are not yet due are read too, oldest check first, until a run has read this many bytes in all.
-# That takes about ten seconds from a hard disk. Files whose originals are gone are not asked about.
+# That takes about ten seconds from a hard disk.
 EARLY_SCRUB_BYTES = 1 << 30
 # New hashes are written to the catalogue so many at a time. A run that is killed loses fewer than that.
 _HASHES_PER_TRANSACTION = 1000
@@ -67,7 +69,7 @@ def hash_original(entry: FileEntry) -> HashedOriginal | FileEntry:
 
 
 class VerificationCache:
-    """The catalogue's tables ``originals``, which has their hashes, and ``proofs``, which has verdicts."""
+    """Reads and writes two tables of the catalogue: ``originals`` has hashes, and ``proofs`` has verdicts."""
 
     def __init__(self, database: Database) -> None:
         self.database = database

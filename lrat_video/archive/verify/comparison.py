@@ -2,10 +2,12 @@
 
 An *original* is a recorder's file, and a *segment* is the run of frames in a .lrat file that was made from
 it, or from a copy of it. ``verifier.py`` calls ``compare_with_segment``, which decodes both side by side.
-It only records facts, and ``rules.py`` judges them.
+It records which frames meet the floor, and what else the segment lacks. It also passes on the losses that
+reading and surveying the original report (``media/``). ``rules.py`` makes a verdict of all that.
 
 * The *floor* is the lowest PSNR that any *cell*, a block of 16x16 pixels, may have in any frame. In a file
-  with a *coarse* scene, which keeps no noise, it holds for the means of 4x4 pixels.
+  with a *coarse* scene, which stores no noise and is the default of ``archive``, the PSNR is that of the
+  means of 4x4 pixels.
 * A *tick* is the unit, in seconds, of a file's or a track's times.
 * *Extras* are the original's bytes that are neither picture nor sound, such as GPS records.
 * A *lead-in* is the packets of the recorder's earlier files that must be decoded before the original, if the
@@ -50,7 +52,8 @@ DEFAULT_COARSE_FLOOR_DB = 27.0
 _MAX_PAIRING_TICKS = 0.51
 # A stored frame has its original's time if it is within this many ticks of it: just over one.
 _MAX_TIME_ERROR_TICKS = 1.01
-# A tick of at least these seconds is taken for the length of a frame, if the original states no rate.
+# If the original states no frame rate, a frame is taken to last one tick of the .lrat file, provided that a
+# tick is at least this many seconds.
 _MIN_FRAME_SECONDS = 0.001
 # The kind of loss that a missing extra is, by its label. Any other label is ``LossKind.METADATA``.
 _LOSS_KIND_BY_LABEL = {HIDDEN_FRAME_LABEL: LossKind.HIDDEN, UNREAD_LABEL: LossKind.UNREAD}
@@ -69,17 +72,19 @@ class SegmentComparison:
 
     Attributes:
         is_same_content: The segment was made of this very content, and not of a copy with other bytes.
-        copy_evidence: If it was not, what else that copy shares with the original, beside its first frame.
-        is_comparable: The segment has whole pictures of the original's size. If not, nothing was compared.
+        copy_evidence: If it was made of such a copy, what that shares with the original.
+        is_comparable: False if the segment is an excerpt, or has another frame size than the original.
+            Nothing was compared then.
         frame_count: How many frames the original has.
         good_frames: Those that the segment has, with every cell at the floor or above. If it is of the same
             content, frames that are damaged in the original count too, without being measured.
         poor_frames: Those that it has with some cell under the floor. A frame in neither set is missing.
         worst_cell_psnr: That of the worst cell in any compared frame, in dB.
-        floor: What the segment's file is held to, in dB.
+        floor: The floor that the segment's file promises, or else the default one, in dB.
         has_surplus_frames: The segment has frames after the original's last.
-        quality: How well it keeps the original, or None if it is the camera's own packets or not compared.
-        original_shortfalls: What reading the original showed cannot be kept, such as damage.
+        quality: How close it is to the original, or None if it is the camera's own packets or not compared.
+        original_shortfalls: The losses that reading and surveying the original reported, such as damage or
+            a second video stream.
         segment_shortfalls: What this segment lacks as a whole, such as colour.
         missing_packets: The packets of sound and subtitles that it lacks, each with its shortfall.
         missing_extras: The same for extras.
@@ -140,7 +145,7 @@ def compare_with_segment(
     if segment.is_excerpt:
         return comparison
 
-    # From format 3 on, the file says more of a segment than the catalogue keeps.
+    # From format 3 on, the file says more of a segment than the catalogue does.
     has_full_record = header.version > 2 and not segment.is_picture
     full_segment = lrat_file.segment_at(segment.first_frame) if has_full_record else segment
     holds_whole_original = comparison.is_same_content and segment.skipped_seconds is None
@@ -153,7 +158,7 @@ def compare_with_segment(
         comparison.is_comparable = True
         comparison.original_shortfalls = [Shortfall(_NO_LONGER_DECODES, None)]
         return comparison
-    # The rest of an original may have another size than its first frames.
+    # A segment that holds only some of an original's frames may have another size than its first frame.
     if segment.skipped_seconds is None and source.frame_size != (header.clip.width, header.clip.height):
         return comparison
 
@@ -171,8 +176,9 @@ def compare_with_segment(
     comparison.quality = _stored_quality(comparison, lrat_file)
     comparison.segment_shortfalls += _shortfalls_of_segment(segment, source, lrat_file)
 
-    # Two things that the reader reports are no loss. The camera's own packets keep all their bits, and a
-    # start that cannot be decoded now was stored while its lead-in was still there.
+    # Pass on the losses that reading the original reported, with two exceptions. More than 8 bits a sample
+    # are no loss if the camera's own packets are stored. And a start that does not decode now is no damage,
+    # if it was stored whole while its lead-in was still there.
     for text, kind in source.shortfalls:
         has_all_its_bits = kind is LossKind.DEPTH and comparison.quality is None
         only_lacks_its_lead_in = kind is LossKind.DAMAGE and has_lost_its_lead_in and not segment.is_damaged
@@ -204,8 +210,9 @@ def _open_as_stored(
 def _choose_pairing(source: Source, segment: Segment) -> _Pairing:
     """Work out how to pair an original with a segment that was made of all of it.
 
-    It may decode to other frames than it did then: its lead-in may have come or gone, or it is damaged and
-    was read by another release or another FFmpeg. Only then are its frames counted first.
+    Usually the frames are paired in order. But the original may now decode to other frames than when it was
+    stored, and then its frames are counted first. If its lead-in has come or gone, the difference is skipped
+    at the start. If it is damaged, another FFmpeg may give another count, and frames are then paired by time.
     """
     has_other_lead_in = segment.had_lead_in != source.read_options.link.has_pictures
     if not has_other_lead_in and not segment.is_damaged:
@@ -225,7 +232,7 @@ def _compare_frames_and_sound(
     stored_frames = lrat_file.cursor.frames(segment.span[pairing.skipped_stored :])
     first_stored = next(stored_frames).with_copied_planes()
 
-    # The seconds in the .lrat file at which the original's first frame is due.
+    # The time, in seconds of the .lrat file, that corresponds to the original's first frame.
     tick = lrat_file.container.header.clip.tick
     time_offset = float(first_stored.time * tick) - (segment.skipped_seconds or 0)
     if pairing.skipped_original:
@@ -277,21 +284,21 @@ def _compare_frames(
     stored_frame = next(stored_frames, None)
     for number, frame in enumerate(original_frames):
         comparison.frame_count = number + 1
-        due_seconds = time_offset + float(frame.time * source.format.tick)
+        expected_seconds = time_offset + float(frame.time * source.format.tick)
         has_stored_size = frame.planes[0].shape[:2] == (header.clip.height, header.clip.width)
         if number < pairing.skipped_original or not has_stored_size:
             continue
 
-        # Find its partner: the next stored frame, or the one that has its time.
+        # Find the stored frame to compare it with: the next one, or the one that has its time.
         if not pairing.is_by_order:
-            while stored_frame and stored_frame.time * tick < due_seconds - pairing_slack:
+            while stored_frame and stored_frame.time * tick < expected_seconds - pairing_slack:
                 stored_frame = next(stored_frames, None)
         if not stored_frame:
             continue
-        if not (pairing.is_by_order or stored_frame.time * tick <= due_seconds + pairing_slack):
+        if not (pairing.is_by_order or stored_frame.time * tick <= expected_seconds + pairing_slack):
             continue
 
-        time_error = abs(stored_frame.time * tick - due_seconds)
+        time_error = abs(stored_frame.time * tick - expected_seconds)
         times_agree &= source.rate_is_guess or time_error <= _MAX_TIME_ERROR_TICKS * tick
         if comparison.is_same_content and number in source.damaged_frames:
             # Its pixels are the decoder's guess, and the original is reported as damaged in any case.
@@ -338,7 +345,7 @@ def _compare_extras(comparison: SegmentComparison, source: Source, lrat_file: Re
 
 
 def _stored_quality(comparison: SegmentComparison, lrat_file: ReadBackFile) -> StoredQuality | None:
-    """Return how well the compared segment keeps its original, or None if it is the camera's own packets."""
+    """Return how close the segment is to its original, or None if it is the camera's own packets."""
     span = comparison.stored_segment.segment.span
     if lrat_file.has_camera_packets(span):
         return None
@@ -368,8 +375,8 @@ def _shortfalls_of_segment(segment: Segment, source: Source, lrat_file: ReadBack
 def _unplayable_codecs(source: Source, lrat_file: ReadBackFile) -> list[str]:
     """Return the codecs of the stored sound tracks that do not play, or not as the original's do.
 
-    Format 2 describes some codecs too scantily. So if a stored track is described otherwise than the
-    original's, its first packets must decode to the same samples under both descriptions.
+    Format 2 does not store all the decoder's parameters for some codecs. So if a stored track has other
+    parameters than the original's, its first packets must decode to the same samples with both.
     """
     codecs = list(lrat_file.unplayable_codecs)
     for stored_track, packets in zip(lrat_file.tracks, lrat_file.first_packets, strict=True):
@@ -393,6 +400,6 @@ def _decode_samples(track: SideTrack, packets: list[TrackPacket]) -> bytes:
 
 
 def _without_path(text: str, source: Source) -> str:
-    """Return a reader's message with "the file" for the path, as it holds for every copy of the original."""
+    """Return a reader's message with "the file" in place of the path, so that it suits any copy of it."""
     text = text.replace(source.name, "the file").replace(str(Path(source.name)), "the file")
     return text[0].upper() + text[1:]

@@ -1,12 +1,14 @@
 """Measure how far a frame that was read back from the archive is from its original.
 
-``comparison.py`` calls this for the frames that it has paired, to check the file's mean PSNR and its *floor*,
-the lowest PSNR allowed, before an *original* (a recorder's file) is listed for deletion. No code is
-shared with the encoder's measures, on purpose.
+``comparison.py`` calls this for the frames that it has paired, before an *original* (a recorder's file) is
+listed as safe to delete. The worst cell is checked against the file's *floor*, the lowest PSNR allowed, and
+the summed error against its mean PSNR. No code is shared with the encoder's measures, on purpose.
 
-A *cell* is a block of 16x16 luma samples, or 8x8 chroma samples, and the floor holds for each cell. A file
-with a coarse scene keeps no noise, so its floor holds only for the means of *patches*, of which a cell has
-4x4. In any other file, a patch is a single sample. Errors are in 8-bit levels, for luma of the full range.
+A *cell* is a block of 16x16 luma samples, or 8x8 chroma samples. It is measured in *patches*. With a full
+scene, a patch is a single sample. A *coarse* scene, the default of ``archive``, stores no noise and promises
+no mean PSNR. There a cell is divided into 4x4 patches, and only each patch's mean difference counts.
+
+Errors are in 8-bit levels. Limited-range luma is first stretched to the full range, 0 to 255.
 """
 
 import numpy as np
@@ -47,8 +49,9 @@ def measure_frame_errors(
             np.float32,
         )
         patch_side = side // _PATCHES_PER_CELL_SIDE if header.metadata.is_coarse else 1
+        patch = (0,) * patch_side  # The kernel takes the side as a tuple's length.
         squared_error, worst_cell_error = _plane_errors(
-            _read_only(original_plane), _read_only(decoded_plane), ranges, (0,) * patch_side, side
+            _read_only(original_plane), _read_only(decoded_plane), ranges, patch, side
         )
         squared_errors.append(squared_error)
         worst_cell_errors.append(worst_cell_error)

@@ -43,7 +43,7 @@ from ...report.metrics import psnr
 _TRIAL_PACKETS = 50
 # Seconds by which a stored packet's time may be off, on top of the ticks or frames that are allowed.
 _PACKET_SLACK_SECONDS = 0.002
-# For the slack of a packet in format 2, a frame is taken to last at least these seconds.
+# In formats 1 and 2, a packet may be two frames off. A frame then counts as at least this many seconds.
 _MIN_FRAME_SECONDS = 0.1
 
 
@@ -62,7 +62,8 @@ class ReadBackFile:
 
     def __init__(self, path: Path, workers: Workers) -> None:
         drop_page_cache(path)
-        # With salvage, ``is_damaged`` covers every section. After that, any damage is to raise an error.
+        # With ``salvage``, ``is_damaged`` checks every section. It is then turned off, so that any damage
+        # that decoding meets raises an error.
         container = Container(path, salvage=True)
         self.container = container
         if container.is_damaged:
@@ -80,7 +81,7 @@ class ReadBackFile:
     # Frames
 
     def segment_at(self, first_frame: int) -> Segment:
-        """Return the segment that starts at this frame, with the fields that the catalogue does not keep."""
+        """Return the segment that starts at this frame, with the fields that the catalogue does not have."""
         return self._segments_by_first_frame[first_frame]
 
     @functools.cached_property
@@ -99,7 +100,8 @@ class ReadBackFile:
     def object_shortfall_text(self, span: range) -> str | None:
         """Return a sentence if the moving objects of a coarse scene miss their promised PSNR in these frames.
 
-        The encoder's own measure stands, as its frames and the original are both known by their hashes.
+        The PSNR is the one that the encoder measured. It need not be measured again, as hashes show that the
+        decoded frames and the original are those that the encoder saw. A full scene gives None.
         """
         metadata = self.container.header.metadata
         if not metadata.is_coarse:
@@ -116,7 +118,7 @@ class ReadBackFile:
         return None
 
     def must_be_exact(self, time: int) -> bool:
-        """Whether ``--exact-events`` promises the camera's own packets for the frame at these ticks."""
+        """Whether ``--exact-events`` promises the camera's own packets for the frame at ``time`` ticks."""
         windows = self._exact_windows
         windows_begun = bisect.bisect_right(windows, (time, math.inf))
         if not windows_begun:
@@ -134,7 +136,7 @@ class ReadBackFile:
     # Sound and subtitles
 
     def has_packet(self, segment: Segment, packet: TrackPacket, seconds: float) -> bool:
-        """Whether a segment has a packet with the bytes of this one, at about these seconds in the file."""
+        """Whether a segment has a packet with this one's bytes, at about ``seconds`` into the .lrat file."""
         tick = float(self.container.header.clip.tick)
         if self._has_packets_by_segment:
             first_frame = segment.first_frame
@@ -148,7 +150,7 @@ class ReadBackFile:
 
     @functools.cached_property
     def _packet_times(self) -> dict[tuple[int | None, int], list[float]]:
-        """The sorted seconds at which side packets are due, as ``decompress --split`` finds them.
+        """The sorted times, in seconds, of the side tracks' packets, as ``decompress --split`` finds them.
 
         A key is a segment's first frame, or None in formats 1 and 2, and the hash of a packet's bytes.
         """
@@ -168,7 +170,7 @@ class ReadBackFile:
 
     @functools.cached_property
     def first_packets(self) -> list[list[TrackPacket]]:
-        """The first few packets of each side track, for a trial."""
+        """The first few packets of each side track, with which to test that it plays."""
         packets_by_track = []
         for number in range(len(self.tracks)):
             packets = (packet for packet in self._all_packets() if packet.track == number)

@@ -8,11 +8,13 @@ files that must be decoded first, if the recorder cut its stream between keyfram
 ``store_loop.py`` and ``info --against`` ask ``Verifier.verify``. For each original, it
 
 1. looks up the segments that may hold it (``identity.py``), which makes a ``StorageClaim``;
-2. takes the cached verdict on that claim, if there is one, unless a file fails its *scrubbing*: a check of
-   its checksums, at least once a week (``cache.py``);
+2. takes the cached verdict on that claim, if there is one, unless a .lrat file that it rests on fails its
+   *scrubbing*. That is a check of the file's checksums, which is repeated at least weekly (``cache.py``);
 3. and otherwise tests the claim. There is one ``ReadBackTask`` for each .lrat file, which may run on a Dask
-   worker. It gathers the facts with ``comparison.py``, and ``rules.py`` judges them. A file that turns out
-   damaged is marked so in the catalogue.
+   worker. It gathers the facts with ``comparison.py``, and ``rules.py`` judges them. The task itself checks
+   the file's mean PSNR, if one is promised. A file that turns out damaged is marked so in the catalogue.
+
+A dry run does no scrubbing, and does not test a claim if a segment was made of that whole original.
 """
 
 import os
@@ -45,17 +47,19 @@ from .cache import ChecksumScrubber, VerdictKey, VerificationCache
 from .comparison import SegmentComparison, compare_with_segment
 from .read_back import ReadBackFile
 
-# What a verdict's key says if there is no lead-in, or if the original was stored undamaged, with one or not.
+# A verdict's key names the original's lead-in only if the original was stored damaged, as a lead-in may then
+# yield more frames. This is the name in all other cases, and if there is no lead-in.
 _NO_LEAD_IN = "none"
-# What it says of any lead-in with which the original decoded whole.
+# The name for any lead-in with which such an original decoded without damage.
 _SUFFICIENT_LEAD_IN = "sufficient"
 
 
 class VerificationQuery(NamedTuple):
     """An original to give a verdict on.
 
-    Stored copies of it that have other bytes are looked for by its ``fingerprint``. That is optional, because
-    finding it takes opening the original. If a part of it is stored, that part's fingerprint is used.
+    With a ``fingerprint``, segments that were made of a cut, grown or damaged copy of it are looked for too.
+    It is optional, because the original must be opened to get it. If a segment holds some of the original's
+    frames, that segment's fingerprint is used instead.
     """
 
     original: HashedOriginal
@@ -135,7 +139,7 @@ class Verifier:
                 ]
 
     def _candidate_segments(self, query: VerificationQuery) -> list[StoredSegment]:
-        """Return the segments made of this original, and unless one has all of it, of possible copies."""
+        """Return the segments made of this original. If none has all of it, add those of possible copies."""
         same_content = [
             stored
             for stored in self.segment_finder.segments_made_of(query.original)
@@ -163,7 +167,7 @@ class Verifier:
         key = self._verdict_key(claim)
         cached = self.cache.cached_verdict(key)
         if not cached and _may_lack_its_start(claim):
-            # What was verified with a lead-in still holds when that has been deleted.
+            # A verdict that was reached with a lead-in still holds after the lead-in's files are deleted.
             cached = self.cache.cached_verdict(_key_of(claim, _SUFFICIENT_LEAD_IN))
         if cached:
             return cached
@@ -178,7 +182,8 @@ class Verifier:
     ) -> list[Verdict | None]:
         """Check the files that the known verdicts rest on, and return the verdicts that still stand.
 
-        If a claim has a file that fails its checksums, only a verdict of this run stands. Else it gets None.
+        If one of a claim's files fails its checksums, its cached verdict is replaced by None, so that the
+        claim is read back. If this run has read it back already, that verdict is used.
         """
         known_claims = [claim for claim, verdict in zip(claims, verdicts, strict=True) if verdict]
         self._scrubber.scrub(stored.file for claim in known_claims for stored in claim.stored_segments)
@@ -230,7 +235,10 @@ def _may_lack_its_start(claim: StorageClaim) -> bool:
 
 
 def _verdicts_for_later(claims: list[StorageClaim], verdicts: list[Verdict]) -> dict[VerdictKey, Verdict]:
-    """Return the verdicts that a lead-in made free of damage, keyed so that they outlast that lead-in."""
+    """Return second cache entries for originals that were stored damaged, but decode whole with a lead-in.
+
+    Their keys do not depend on which lead-in that was, so they are still found after it has been deleted.
+    """
     return {
         _key_of(claim, _SUFFICIENT_LEAD_IN): verdict
         for claim, verdict in zip(claims, verdicts, strict=True)
@@ -326,7 +334,7 @@ class ReadBackTask(NamedTuple):
 
 
 class _ClaimChecker:
-    """Tests claims one after another, on one thread. It keeps their .lrat files open for the next claims."""
+    """Tests claims one after another, on one thread. It leaves their .lrat files open for the next claims."""
 
     def __init__(self, workers: Workers) -> None:
         self.workers = workers
@@ -334,9 +342,11 @@ class _ClaimChecker:
         self.damage_by_file: dict[str, str] = {}
 
     def verdict_on(self, claim: StorageClaim) -> Verdict:
-        """Compare the original with its segments, and return the best verdict: of one alone, or of all.
+        """Compare the original with its segments, and return the best verdict.
 
-        It stops at the first segment that was made of this very content and has no shortfall.
+        The candidates are the verdict on all segments together, and on each of the same content by itself.
+
+        Comparing stops at the first segment of the same content that has no shortfall.
         """
         entry = claim.original.entry
         comparisons: list[SegmentComparison] = []

@@ -1,8 +1,9 @@
 """Estimate a fixed camera's background and the light on it, and compare frames with the two.
 
 The encoder estimates both for each chunk, and ``scene/change/`` marks the *cells*, of 16x16 pixels, that
-differ from them. Cells can also be painted over with the background, and restored. ``evenly_spaced_indices``
-and ``temporal_order_statistic`` are general tools for sampling frames and taking their medians.
+differ from them. The two kernels at the end, which measure cells and paint the background over them, serve
+only a scene that is coded at full size (``change/separation.py``). ``evenly_spaced_indices`` and
+``temporal_order_statistic`` are general tools for sampling frames and taking their medians.
 
 - A *plane* is the Y, Cb or Cr of a run of frames, as (T, H, W) uint8. Chroma has half the size of luma.
 - The *still* is the (H, W) uint8 picture that a plane shows most of the time.
@@ -22,7 +23,7 @@ PATCH = 4
 # The still starts as the median of about an eighth of the frames, within these bounds.
 _MIN_MEDIAN_FRAMES = 5
 _MAX_MEDIAN_FRAMES = 15
-# Samples within this many levels of a pixel's median are noise around it, not something passing.
+# Samples are clipped to within this many levels of their pixel's median. More is taken for a passing object.
 _NOISE_LEVELS = 10
 
 # The lighting is fitted on a grid of about this many pixels.
@@ -37,7 +38,7 @@ _GAIN_RIDGE = 4
 _MIN_LIGHTING = (0, -1024)
 _MAX_LIGHTING = (8, 1024)
 
-# An earlier still is looked for in this many frames of a run, besides its first and last.
+# This many frames of a run, besides its first and last, are compared with the previous run's still.
 _OCCLUSION_SAMPLES = 6
 
 
@@ -155,11 +156,12 @@ def contrast_range(still: np.ndarray) -> float:
 def restore_occluded_background(
     stills: list[np.ndarray], earlier_stills: list[np.ndarray], luma: np.ndarray, tolerance: float
 ) -> list[np.ndarray]:
-    """Return a run's stills, with the earlier stills kept in the cells where those show now and then.
+    """Return a run's stills, with the previous run's put back in the cells that an object only hides.
 
-    Someone slow can fill a cell for most of a short run, and so get into its still. Both lists have a still
-    for each plane, and ``luma`` is the run's. A cell matches the earlier still if its mean absolute
-    difference is at most ``tolerance`` levels.
+    Someone slow can fill a cell for most of a short run, and so get into its still. Such a cell no longer
+    matches the earlier still, although it does in some sampled frame. To match, the mean absolute difference
+    of its luma must be at most ``tolerance`` levels. Both lists have a still for each plane, and ``luma`` is
+    the run's frames.
     """
     grid_size = tuple(-(-length // CELL) for length in luma.shape[:0:-1])
 
@@ -173,7 +175,7 @@ def restore_occluded_background(
     times = (0, *evenly_spaced_indices(len(luma), _OCCLUSION_SAMPLES), -1)
     closest = np.minimum.reduce([distance_from_earlier(luma[t]) for t in times])
     is_occluded = (still_distance > tolerance) & (closest <= np.minimum(tolerance, still_distance // 2))
-    # Around such cells the stills differ little, but that would show as an outline.
+    # Matching neighbours are restored too. The stills differ little there, but enough to leave an outline.
     keep_earlier = cv2.dilate(is_occluded.view(np.uint8), np.ones((3, 3))) & (closest <= tolerance)
 
     restored = []

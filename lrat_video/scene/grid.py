@@ -2,7 +2,8 @@
 
 A *patch* is 4x4 pixels. A *cell* is 4x4 patches, or 16x16 pixels of luma. Both steps have the same ratio, so
 the functions that pool patches into cells also pool pixels into patches. The change analysis
-(``scene/change/``) and the codec use them. The Numba kernels at the end are building blocks for others.
+(``scene/change/``) and the codec use them. The Numba kernels at the end are also called from other modules'
+kernels.
 """
 
 import cv2
@@ -50,8 +51,8 @@ def mean_square_differences_4x4(first: np.ndarray, second: np.ndarray) -> np.nda
 def frame_quantiles(cells: np.ndarray, quantile: float, minimum: float) -> np.ndarray:
     """Return a quantile of each frame of (T, rows, columns) values, or ``minimum`` if that is larger.
 
-    The result is (T, 1, 1) float32. Frames in which too few values exceed the minimum, as in most, need
-    no sorting.
+    The result is (T, 1, 1) float32. A frame is sorted only if enough of its values exceed the minimum, which
+    is rare.
     """
     flat = cells.reshape(len(cells), -1)
     quantiles = np.full((len(cells), 1, 1), minimum, np.float32)

@@ -2,17 +2,19 @@
 
 *Marks* are a (T, rows, columns) bool array with an element for each 16x16 cell of each frame. A marked cell
 has changed, and the encoder keeps it sharp. ``scene/change/`` makes the marks, and the encoder adjusts them.
+Both also use these functions on other masks of cells. A *group* is a set of marks that touch in space or
+time, and a *speck* is a weak group that is taken for noise.
 """
 
 import cv2
 import numpy as np
 from scipy import ndimage
 
-# With more groups of marks than this for each frame, specks are usual, as in sparkling noise or snow.
+# Specks are removed only if there are more groups than this for each frame, as in sparkling noise or snow.
 _MAX_GROUPS_PER_FRAME = 2.0
 # For that limit, a shorter run counts as this many frames.
 _MIN_FRAMES_COUNTED = 16
-# Specks then reach this multiple of this quantile of the groups' total energies.
+# A group is a speck if its total energy is at most this multiple of this quantile of all groups' totals.
 _SPECK_MULTIPLE = 2
 _SPECK_QUANTILE = 0.98
 # Marks that are up to this many unmarked frames apart are in one group.
@@ -58,9 +60,9 @@ def remove_specks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Unmark the weak groups of marks, if there are so many groups that they must be noise.
 
-    A group is a set of marks that touch in space or time, once short gaps in time are bridged. It is weighed
-    by the sum of its ``energies``, which have the shape of the marks. One with more than ``max_speck_energy``
-    always stays.
+    Short gaps in time do not part a group. A group is weighed by the sum of its ``energies``, which may be
+    any measure of change with the shape of the marks. A group whose sum is over ``max_speck_energy`` always
+    stays.
 
     Returns the marks that are left, and an int32 array of the same shape that labels the groups from 1,
     including those that were unmarked.
@@ -77,7 +79,7 @@ def remove_specks(
 def _label_groups(marks: np.ndarray) -> tuple[np.ndarray, int]:
     """Return a label for each connected set of marks, and how many sets there are."""
     labels = np.zeros(marks.shape, np.int32)
-    # Rows that are never marked are skipped, but for those next to marked ones, which keep groups apart.
+    # For speed, rows that are never marked are skipped. Those next to marked rows stay, to separate groups.
     rows = dilate_marks(marks.any(axis=0).any(axis=1), axes=(0,))
     if not rows.any():
         return labels, 0

@@ -1,8 +1,9 @@
 """Measure a camera's shaking as a translation, and take it out of frames.
 
 The background subtractor (``detect/subtractor.py``) aligns its downscaled (3, H, W) uint8 Y'CbCr frames with
-the background, and moves each mask back afterwards. The encoder asks ``is_shaking`` about full-size luma.
-Shifts come from phase correlation, and are (x, y) in pixels.
+the background, and moves each mask back afterwards. The encoder never moves a frame. It only asks
+``is_shaking`` about full-size luma, to decide whether x264 should code the whole picture. Shifts come from
+phase correlation of luma, and are (x, y) in pixels.
 """
 
 import cv2
@@ -27,7 +28,7 @@ _IN_PLACE_MISMATCH = 0.04
 _MAX_CORNER_SIDE = 192
 # It compares up to this many pairs of frames, each two frames apart.
 _SHAKE_SAMPLES = 12
-# The share of those pairs that must move as a whole.
+# The camera is shaking if the whole picture shifts in at least this share of those pairs.
 _MIN_SHAKEN_SHARE = 0.3
 
 
@@ -54,7 +55,7 @@ def estimate_shift(frame: np.ndarray, reference: np.ndarray) -> tuple[float, flo
 
 
 def _is_aligned(luma: np.ndarray, reference: np.ndarray) -> bool:
-    """Whether a step of one pixel in any direction fits clearly worse. That is far quicker than a search."""
+    """Whether each of the four one-pixel shifts fits clearly worse. That is far quicker than a search."""
     height, width = luma.shape
     interior = reference[1:-1, 1:-1]
 
@@ -99,7 +100,7 @@ def align_to_reference(
 
 
 def is_shaking(luma: np.ndarray) -> bool:
-    """Whether these (T, H, W) frames often move as a whole: alike in at least three of their four corners."""
+    """Whether these (T, H, W) frames often shift as a whole, so that at least three corners move alike."""
     height, width = (min(length // 2, _MAX_CORNER_SIDE) for length in luma.shape[1:])
     if min(height, width) < _MIN_SIDE or len(luma) < 3:
         return False

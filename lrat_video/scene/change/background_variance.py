@@ -1,9 +1,10 @@
 """Learn how much each patch of a scene usually varies: by noise, leaves and water, but not by what passes.
 
-``encode/coarse/analysis.py`` calls ``update_background_variance`` for each chunk, with the statistics from
-``reduction.py``. ``marking.py`` then marks what is several times the usual. So traffic, and objects that
-creep or stand, must be kept from counting as usual. ``coding_artefact_energies`` gives the least that the
-analysis takes for usual, whatever has been learnt.
+When the scene is coded at quarter size, ``encode/coarse/analysis.py`` calls ``update_background_variance``
+for each chunk, with the statistics from ``reduction.py``. ``marking.py`` then marks what is several times the
+usual. So traffic, and objects that creep or stand, must be kept from counting as usual.
+``coding_artefact_energies`` estimates the camera's own noise and artefacts, which the analysis uses as a
+lower bound on the usual energies.
 
 A *patch* is 4x4 pixels, and a *cell* 4x4 patches. An *energy* is a mean squared difference from the
 background picture, in levels squared. A *smoothed energy* is the square of the mean difference over 3x3
@@ -21,17 +22,18 @@ from ..background import evenly_spaced_indices, temporal_order_statistic
 from ..grid import frame_quantiles, mean_square_differences_4x4, means_4x4, repeat_cells
 from .reduction import PatchStatistics
 
-# The frames of a chunk that are looked at.
+# The usual energies are measured on this many evenly spaced frames of a chunk.
 _SAMPLES = 23
 # Nothing is learnt from a chunk with fewer frames than this.
 _MIN_FRAMES = 6
-# The usual energy is the mean of those within this multiple of this quantile, so that traffic is not usual.
+# A patch's calm frames are those whose energy is at most about this multiple of this quantile of its
+# energies. Only they are averaged, so that traffic does not become usual.
 _CALM_MULTIPLE = 6.0
 _CALM_QUANTILE = 0.25
 # No more energy than this is ever usual.
 _MAX_USUAL_ENERGY = 42.0**2
-# Leaves and water cancel in the mean of some pixels. A cell with more smoothed energy even in its calm
-# frames holds dense traffic.
+# A cell with more smoothed energy than this even in its calm frames holds dense traffic, and is treated like
+# a slow object. Leaves and water stay below it, because they cancel in the smoothing.
 _DENSE_TRAFFIC_ENERGY = 20.0**2
 
 # A cell holds a slow object if its energy is this many times that of its frame-to-frame differences. Leaves
@@ -39,20 +41,21 @@ _DENSE_TRAFFIC_ENERGY = 20.0**2
 _SLOW_OBJECT_RATIO = 36.0
 # A cell with no more energy than this holds none, whatever its ratio.
 _MIN_SLOW_OBJECT_ENERGY = 6.0**2
-# The energy that is taken as usual behind a slow object, if nothing else is known.
+# The most energy that is usual behind a slow object, in the first chunk or after a scene change.
 _OCCLUDED_ENERGY = 1.5**2
-# A third of the ratio is enough in an isolated cell that drifts. It is isolated if it has this many times the
-# median energy of a square of this many cells a side.
+# A third of _SLOW_OBJECT_RATIO is enough in an isolated cell that drifts. A cell is isolated if it has this
+# many times the median energy of a square of this many cells a side.
 _ISOLATED_MULTIPLE = 6.0
 _ISOLATED_WINDOW_CELLS = 7
-# It drifts if it differs this many times more over half the chunk than over an eighth.
+# It drifts if frames half a chunk apart differ this many times more than frames an eighth of a chunk apart.
 _DRIFT_MULTIPLE = 3.5
 # The pairs of frames on which that is measured.
 _DRIFT_SAMPLES = 12
 # Frames in which a typical cell changes this many times more than usual are the camera's keyframes.
 _KEYFRAME_MULTIPLE = 3.0
 
-# With each chunk but a scene change, the usual energy rises to at most this many times the remembered one.
+# In one chunk, the usual energy rises to at most this many times the remembered one. A scene change lifts
+# this limit.
 _MAX_GROWTH = 2.5
 # Behind a slow or standing object, it rises to at most this many times its own last value.
 _MAX_OCCLUDED_GROWTH = 1.1
@@ -60,9 +63,11 @@ _MAX_OCCLUDED_GROWTH = 1.1
 _GROWTH_OFFSET = 2.0
 # The remembered energy falls by at most half in this many seconds, so that the next gust is expected.
 _HALF_LIFE_SECONDS = 240.0
-# But no more than this many times what a place does now counts as usual: what moved there may be gone.
+# The usual energy is also at most this many times the largest energy nearby in this chunk, because whatever
+# moved there before may be gone.
 _LULL_MULTIPLE = 4.0
-# A camera renews its noise block by block. So for up to this energy, a place is this many patches wide.
+# Nearby means within 3x3 patches. But a camera renews its noise block by block, so energies up to this one
+# count from a square of this many patches a side.
 _MAX_BLOCK_NOISE_ENERGY = 3.0**2
 _BLOCK_NOISE_PATCHES = 7
 
@@ -75,7 +80,7 @@ _SMOOTHED_ARTEFACT_SHARE = 0.06
 
 
 class UsualEnergies(NamedTuple):
-    """What ``PatchStatistics`` usually has under these names, as (rows, columns) floats for each patch."""
+    """Each patch's usual energy and usual smoothed energy, as (rows, columns) float arrays."""
 
     energies: np.ndarray
     smoothed_energies: np.ndarray
@@ -188,7 +193,10 @@ def _mean_up_to(samples: np.ndarray, limits: np.ndarray, out: np.ndarray) -> Non
 
 
 def _find_slow_objects(calm_energies: np.ndarray, statistics: PatchStatistics) -> np.ndarray:
-    """Return the cells that creep one way, where leaves would go to and fro. A single cell does not count."""
+    """Return the cells with a slow object: far from the background, but changing little between frames.
+
+    Such an object creeps one way, whereas leaves go to and fro. A single slow cell does not count.
+    """
     energy = means_4x4(calm_energies)
     changes = means_4x4(statistics.frame_difference_energies)
     typical_change = frame_quantiles(changes, quantile=0.75, minimum=0).ravel()

@@ -1,12 +1,14 @@
 """Find small, faint objects that a coded coarse scene lacks, so that they can be marked too.
 
-The coarse encoder calls this once it has coded and decoded the quarter-size scene. Such objects show only in
-the mean error over some pixels and frames, in which noise cancels.
+The coarse encoder calls this once it has coded and decoded the quarter-size scene. Such objects show only
+when luma's coding error is averaged over nearby patches and frames, so that noise cancels. They are looked
+for only where the scene is usually calm, and the error of cells that are already marked is left out.
 
-A *patch* is 4x4 pixels, or one sample at quarter size. A *cell* is 4x4 patches. Here a cell's *strength* is
-the square of its worst mean error, over the ``smoothed`` threshold of ``marking.py``. Above 1, it is marked,
-to be kept at full size, unless it is a speck of noise or dappled light. ``min_square``, also from there, is
-the threshold on the energy of 3x3 patches where nothing ever moves.
+A *patch* is 4x4 pixels, or one sample at quarter size. A *cell* is 4x4 patches. Here a patch's *strength* is
+the square of that mean error, divided by the ``smoothed`` threshold of ``marking.py``. A cell has the
+strength of its worst patch. Above 1, it is *marked*, to be coded at full size, unless it is a speck of noise
+or dappled light. ``min_square``, also from ``marking.py``, is the threshold on the energy of 3x3 patches
+where nothing ever moves.
 """
 
 import numpy as np
@@ -22,13 +24,13 @@ _WINDOW_FRAMES = 7
 _CALM_MULTIPLE = 1.5
 # A frame's strengths are scaled down until at most about this share of its cells are above 1.
 _MAX_MARKED_SHARE = 0.02
-# The most that a speck's strengths add up to.
+# A group of marks whose strengths add up to more than this is never removed as a speck.
 _MAX_SPECK_STRENGTH = 40.0
-# Where marks come and go in more than this share of a window of this many cells a side, they are dappled
-# light.
+# Where more than this share of a window of this many cells a side is faint at some time in the chunk, the
+# cause is dappled light. Faint cells there are dropped, unless they are beside an existing mark.
 _DAPPLED_SHARE = 0.3
 _DAPPLED_WINDOW_CELLS = 11
-# The strength that is enough beside a faint object.
+# A cell next to a faint object, in space or time, is marked from this strength on.
 _WEAK_STRENGTH = 0.4
 # Frames for which a faint object may go unseen, and its cell stay marked.
 _MAX_GAP_FRAMES = 8

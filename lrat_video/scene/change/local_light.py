@@ -1,9 +1,10 @@
 """Tell objects from light that changes over a part of the scene: a lamp, headlights or a cloud's shadow.
 
-``reduction.py`` calls this for each frame, in two steps. *Local light* is the difference from the still
-picture that most nearby cells have in common, and is always subtracted. Where it is strong but the scene's
-edges are still there, cells are *relit*: compared again with the still under a smooth gain. Their
-energies are also divided by a *glint factor*, because another light brings its own shadows and glints.
+``reduction.py`` calls this for each frame of a scene that is coded at quarter size. *Local light* is the
+difference from the still picture that most nearby cells have in common, and is always subtracted. Cells in
+which it is strong, but which still show the scene's edges, are *relit* if a frame has enough of them: they
+are compared again, with the still under a smooth gain. Their energies are also divided by a *glint factor*,
+because another light brings its own shadows and glints.
 
 A *cell* is 16x16 pixels, and a *patch* 4x4, which is one sample of a quarter-size picture. An *energy* is a
 squared difference, in levels squared.
@@ -16,21 +17,21 @@ from ...base.clip import CELL
 from ...base.jit import float32, int32, kernel
 from ..grid import interpolate_cells, maxima_4x4, means_4x4
 
-# What most cells of a square of this side have in common is light.
+# Local light is the median of the cells' mean differences over a square of this many cells a side.
 _LIGHT_WINDOW_CELLS = 5
 # A cell is in another light if its local light has more energy than this.
 _OTHER_LIGHT_ENERGY = 5.0**2
 # A frame is relit only if at least this share of its cells are.
 _MIN_RELIT_SHARE = 0.03
-# The edges in and around a relit cell correlate better than this with the still's. What hides the scene has
-# edges of its own.
+# The edges in and around a relit cell correlate better than this with the still's. An object that hides the
+# scene fails this test, because it has edges of its own.
 _MIN_EDGE_CORRELATION = 0.5
 
 # Glints are measured over a square of this many cells a side.
 _GLINT_WINDOW_CELLS = 5
-# Energy counts less by as many times as the worst patches there typically exceed this energy.
+# The glint factor is the median over that square of each cell's worst patch energy, divided by this energy.
 _GLINT_ENERGY = 5.0**2
-# It counts less by at most this factor.
+# The glint factor is at least 1, and at most this.
 _MAX_GLINT_FACTOR = 16.0
 
 # Levels that are added to a sample before a gain is measured or applied, so that ratios are steady near
@@ -73,7 +74,7 @@ def find_relit_cells(
 
 
 def glint_factors(patch_energies: np.ndarray, is_relit: np.ndarray) -> np.ndarray:
-    """Return the factor by which each cell's energy counts less, so that an object must stand out of glints.
+    """Return the factor by which each cell's energy is divided, so that glints do not pass for objects.
 
     ``patch_energies`` are measured against the relit still. The factor is 1 in cells that are not relit.
     """

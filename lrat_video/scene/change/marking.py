@@ -2,13 +2,17 @@
 
 A *coarse* scene is coded at quarter size, and its marked cells at full size. ``encode/coarse/analysis.py``
 turns what is usual (``background_variance.py``) into ``ChangeThresholds``, and gives them to ``mark_changes``
-with a chunk's statistics (``reduction.py``). The encoder also compares two backgrounds by those thresholds.
+with a chunk's statistics (``reduction.py``). ``mark_changes`` marks the cells above their thresholds. It then
+adds weaker cells that lie beside those, or in a clock, or where someone lingers. The encoder adds more marks
+once it has coded the scene. It also compares two backgrounds by the same thresholds.
 
 - A *patch* is 4x4 pixels, a *square* is 3x3 patches, and a *cell* is 4x4 patches.
 - An *energy* is a mean squared difference from the background picture, in levels squared. A *smoothed energy*
   is the square of the mean difference over a square, in which noise cancels.
-- *Local light* is the part of a difference that a wide area has in common. The energies come without it.
-- A cell's *strength* is its energy over its threshold, where that is highest. Above 1, it is unusual.
+- *Local light* is the part of a difference that a wide area has in common. It has been subtracted from the
+  energies, except where a comment says that it is included.
+- A cell's *strength* is the highest ratio of an energy to its threshold, among the cell's patches and their
+  squares. A cell of leaves or waves is also tested on its smoothed energy. Above 1, the cell is unusual.
 - ``min_square`` is a square's threshold where nothing ever moves. Many constants are multiples of it.
 """
 
@@ -35,12 +39,11 @@ from .reduction import PatchStatistics
 # The thresholds, down to _MAX_SPECK_MULTIPLE, were set on the clips drive, dark_noise, yard, window, canoe
 # and hall, and on things planted in the first two.
 
-# Unusual is this many times the usual energy: in one patch, in a square, and for the ``smoothed`` threshold.
+# The thresholds of a patch, a square and a smoothed energy are these multiples of what is usual for each.
 _PATCH_MULTIPLE = 30.0
 _SQUARE_MULTIPLE = 7.0
 _SMOOTHED_MULTIPLE = 10.0
-# However calm it usually is, a square or a smoothed energy is unusual only above these shares of the least
-# energy that makes one patch unusual.
+# The lowest thresholds of a square and of a smoothed energy, as shares of the lowest threshold of a patch.
 _MIN_SQUARE_SHARE = 0.22
 _MIN_SMOOTHED_SHARE = 0.12
 # However restless it usually is, a square with more energy than this is unusual.
@@ -49,7 +52,7 @@ _MAX_SQUARE_THRESHOLD = 110.0**2
 _MIN_GUSTY_SHARE = 0.25
 # Where about this much energy is usual, wind is the cause.
 WINDY_ENERGY = 10.0**2
-# Its gusts reach this many times further.
+# To allow for gusts, the square and smoothed thresholds there rise by up to this factor.
 _GUST_MULTIPLE = 2.6
 
 # A cell's surroundings are this many cells a side.
@@ -57,26 +60,28 @@ _SURROUNDINGS_CELLS = 7
 # Dappled light wanders, so each patch is allowed this many times the usual smoothed energy of its
 # surroundings.
 _WANDERING_MULTIPLE = 2.0
-# For the smoothed threshold, that holds fully once the surroundings have this share of min_square.
+# For the smoothed threshold, that allowance fades out where the surroundings have under this share of
+# min_square.
 _DAPPLED_SHARE = 0.1
-# A slow, faint thing would make itself usual, so a smoothed energy is held to this many times the
-# surroundings'.
+# A patch's usual smoothed energy is capped at this many times that of its surroundings. Otherwise a slow,
+# faint object would raise its own threshold.
 _MAX_SURROUNDINGS_MULTIPLE = 3.0
 
-# Leaves and waves move but keep their brightness. A cell ripples so if its usual smoothed energy is under
-# this share of its usual energy.
+# Leaves and waves move but keep their brightness. A cell is *rippling* if it is restless, but its usual
+# smoothed energy is under this share of its usual energy.
 _RIPPLING_SHARE = 0.1
-# Such a cell's smoothed energy is unusual at this many times the usual, and this many times min_square.
+# A rippling cell's threshold on smoothed energy is this many times the usual, but at least this many times
+# min_square.
 _RIPPLING_MULTIPLE = 22.0
 _MIN_RIPPLING_MULTIPLE = 16.0
 
-# The strength that is enough beside a mark.
+# A cell beside a mark is marked from this strength on, if it also stands out.
 _WEAK_STRENGTH = 0.3
 # A strength that a gust seldom reaches.
 _SOLID_STRENGTH = 3.0
 # Marks that hang together are a solid thing if this share of them have that strength.
 _SOLID_SHARE = 0.15
-# So are marks that fill this share of a window of this many cells a side, because a gust's are scattered.
+# So are marks that fill this share of a window of this many cells a side. A gust's marks are scattered.
 _DENSE_SHARE = 0.6
 _DENSE_WINDOW_CELLS = 3
 # A cell differs from the background if its energy is more than this share of min_square.
@@ -85,14 +90,16 @@ _DIFFERS_SHARE = 0.4
 _STANDS_OUT_MULTIPLE = 2.5
 # A solid thing spreads by this many cells over those that stand out.
 _SOLID_FILL_CELLS = 2
-# Summed over its cells and frames, a speck has at most this many times min_square.
+# A speck is a group of marks that is taken for noise. Its energies add up to at most this many times
+# min_square.
 _MAX_SPECK_MULTIPLE = 40.0
 
 # A frame whose lower quartile of strengths is above this is noisier than most, as a keyframe may be.
 _TYPICAL_STRENGTH = 0.1
 # Its thresholds rise in proportion, by up to this factor, unless even that quartile is unusual.
 _MAX_NOISY_FRAME_FACTOR = 4.0
-# Someone lingers in a cell that is marked for this share of the time. What seems usual there is theirs.
+# Someone lingers in a cell that is marked for this share of the time. The energy that was learnt as usual
+# there is then that person's, so the low, fixed threshold is used too.
 _OCCUPIED_SHARE = 0.3
 # Local light of this many times min_square is unusual, however restless the scene.
 _UNUSUAL_LIGHT_MULTIPLE = 8.0
@@ -100,7 +107,7 @@ _UNUSUAL_LIGHT_MULTIPLE = 8.0
 _FLAT_FILL_CELLS = 2
 # The rows and columns of cells around a watched one that may hold a clock's slower digits.
 _TEXT_LINE_CELLS = (1, 9)
-# There, this share of a patch's threshold is enough.
+# There, a cell is marked once its worst patch passes this share of the cell's highest patch threshold.
 _TEXT_LINE_SHARE = 0.25
 # Gaps of up to this many frames between a cell's marks are marked too.
 _MAX_GAP_FRAMES = 4
@@ -114,7 +121,7 @@ class CellMeasurements(NamedTuple):
     """What is measured of each cell in some frames, as (T, rows, columns) float32 arrays.
 
     Attributes:
-        strengths: How many times its threshold the cell has.
+        strengths: The cell's strength.
         energies, peak_energies: The mean and the maximum of its patches' energies.
         smoothed_energies: The mean of their smoothed energies.
     """
@@ -133,8 +140,8 @@ class ChangeThresholds(NamedTuple):
         square: For each patch, the threshold on the mean energy of the square around it.
         smoothed: For each patch, the threshold on its smoothed energy. Nothing here applies it: it is for
             ``faint_objects.py``, which measures the coded scene's error.
-        rippling_cell: For each cell, the threshold on its smoothed energy where leaves or waves hide all
-            else. Elsewhere it is infinite.
+        rippling_cell: For each cell, the threshold on its smoothed energy, local light included. It is
+            infinite except in cells of leaves or waves, where the other thresholds are too high to find much.
         usual_cell_energies: For each cell, its usual energy.
         min_square: A square's threshold where nothing ever moves.
     """
@@ -148,7 +155,7 @@ class ChangeThresholds(NamedTuple):
 
     @classmethod
     def from_usual_energies(cls, usual: UsualEnergies, threshold: float) -> "ChangeThresholds":
-        """Derive the thresholds. ``threshold`` is the rms difference from which one calm patch is unusual."""
+        """Derive the thresholds. ``threshold`` is the rms difference that makes a calm patch unusual."""
         min_square = _MIN_SQUARE_SHARE * threshold**2
         surroundings = interpolate_cells(
             cv2.blur(means_4x4(usual.smoothed_energies), (_SURROUNDINGS_CELLS, _SURROUNDINGS_CELLS)),
@@ -256,15 +263,15 @@ class ChangeMarks(NamedTuple):
     """A chunk's marks, with what the encoder needs to check them. Arrays are (T, rows, columns) of cells.
 
     Attributes:
-        marks: What must be kept at full size.
-        taken_for_light: What would be unusual, were it not taken for local light. It may be a large, flat
-            thing.
+        marks: The cells that must be coded at full size.
+        taken_for_light: The cells with strong local light. That may really be a large, flat object, so the
+            encoder marks them too if the coded scene renders them badly.
         energies: Each cell's energy, local light included.
         thresholds: Those by which the marks were made.
         glint_factors: The factor, 1 or more, by which each cell's energy was lowered for being in another
             light than the background.
         has_marked_motion: (T,); whether a cell that is marked in this frame, or in one next to it, has
-            changed since the frame before.
+            changed since the frame before. The activity indexer skips most of the frames in which none has.
     """
 
     marks: np.ndarray
@@ -287,10 +294,11 @@ def mark_changes(
     was_windy: np.ndarray,
     workers: Workers,
 ) -> ChangeMarks:
-    """Mark the cells of a chunk that must be kept at full size.
+    """Mark the cells of a chunk that must be coded at full size.
 
     Args:
-        is_watched: (rows, columns) bool; the cells that are marked at a low, fixed threshold, as a clock's.
+        is_watched: (rows, columns) bool; the cells that are marked at a low, fixed threshold: clocks, spots
+            that move by themselves, and suspected objects among leaves or waves.
         was_windy: (rows, columns) bool; the cells that were restless before. Frequent marks there are not
             someone lingering.
     """
@@ -307,7 +315,7 @@ def mark_changes(
     strengths, energies, peaks, _ = map(np.concatenate, zip(*batches, strict=True))
     marks = thresholds.mark_cells(strengths, energies)
 
-    # Less is enough where someone lingers, and in and beside a clock.
+    # Lower thresholds apply where someone lingers, in watched cells, and on the line of text beside those.
     is_occupied = (marks.mean(axis=0) > _OCCUPIED_SHARE) & ~was_windy
     marks |= (is_watched | is_occupied) & thresholds.differs_from_background(energies)
     marks |= is_watched & (peaks > thresholds.min_square)  # A thin, pale stroke.

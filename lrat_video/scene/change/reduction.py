@@ -1,12 +1,15 @@
 """Reduce a chunk's full-size frames to statistics of their 4x4 patches, and to planes of quarter size.
 
-``encode/coarse/analysis.py`` calls this once it has a chunk's still. After it, ``background_variance.py``
-and ``marking.py`` judge the scene patch by patch.
+This serves only a *coarse* scene, which is coded from those quarter-size planes.
+``encode/coarse/analysis.py`` calls it once it has a chunk's still, and ``background_variance.py`` and
+``marking.py`` then judge the scene patch by patch. ``encode/coarse/stills.py`` also calls it, on a few
+sampled frames, and to compare two stills.
 
 The *still* is the background picture, and the *lit still* is that under a frame's gain and offset. A *cell*
 is 4x4 patches. An *energy* is a mean squared difference, in levels squared. *Local light* is the part of a
-difference that a wide area has in common (``local_light.py``). It is taken out of the energies. Where it
-is strong, the frame is compared a second time, with the still *relit* to match it.
+difference that a wide area has in common (``local_light.py``). It is subtracted from luma's differences from
+the still. If it is strong in enough cells that still show the scene's edges, the frame is compared a second
+time, with the still *relit* to match it. Those cells take the lower of their two energies.
 """
 
 from collections.abc import Sequence
@@ -64,12 +67,12 @@ class PatchStatistics(NamedTuple):
         energies: For each patch, uint16; the energy of luma's difference from the lit still, less any local
             light. The squares of chroma's mean differences are added.
         smoothed_energies: For each patch, uint16; the square of that luma difference's mean over 3x3 patches,
-            in which noise cancels and a faint thing does not.
+            in which noise cancels and a faint thing does not. Relighting does not change it.
         light_energies: For each cell, float32; the square of the local light, or 0 where the cell was relit.
         frame_difference_energies: For each patch, uint16; the energy of luma's change since the frame before.
             It is 0 in the chunk's first frame.
-        glint_factors: For each cell, float32; the factor by which ``energies`` were lowered, because the cell
-            is in another light than the still.
+        glint_factors: For each cell, float32; the factor by which ``energies`` were divided to allow for the
+            glints and shadows of another light. It is 1 unless the cell was relit.
     """
 
     quarter_planes: list[np.ndarray]
@@ -89,8 +92,8 @@ def reduce_to_patches(
 ) -> PatchStatistics:
     """Measure a chunk's (T, H, W) uint8 planes against their lit stills.
 
-    ``lighting`` has each plane's (T, 2) gains and offsets. With ``may_relight``, cells that are the same
-    scene in another light are compared with the still so lit.
+    ``lighting`` has each plane's (T, 2) gains and offsets. With ``may_relight``, cells that show the same
+    scene in another light are also compared with the relit still.
     """
     shapes = [(len(plane), -(-plane.shape[1] // PATCH), -(-plane.shape[2] // PATCH)) for plane in planes]
     frames, rows, columns = shapes[0]
@@ -116,7 +119,7 @@ def reduce_to_patches(
                 t, reference, light, statistics.energies[t], statistics.smoothed_energies[t]
             )
 
-        # So far these hold the local light itself.
+        # ``compare`` returned the local light itself. Square it in place, to make it an energy.
         light_energies = statistics.light_energies[first : times.stop]
         np.square(light_energies, out=light_energies)
         for t in np.flatnonzero(may_be_relit(light_energies) & may_relight).tolist():

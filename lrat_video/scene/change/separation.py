@@ -2,12 +2,14 @@
 
 The encoder calls ``separate_objects`` once it has the chunk's *still*, its picture without the objects.
 ``encode/full/plan.py`` starts from the result to divide the cells between H.264 and the low-rank layer.
-``objects_replaced_by_background`` hides the former's cells while the latter is fitted.
+While the low-rank layer is fitted, ``objects_replaced_by_background`` paints the still over H.264's cells. A
+coarse scene, which is coded at quarter size, uses ``marking.py`` instead.
 
 The *lit still* is the still under each frame's gain and offset. An *energy* is a squared difference from it.
 A cell's *strength* is the mean energy of its worst 4x4 patch, or a multiple of the whole cell's if that is
 more, in its worst plane. A cell *wavers* if it changes finely or quickly, as leaves, water, noise or shaking
-do. Its *limit* is the strength above which it holds an object: the threshold's square, or more if it wavers.
+do. Its *limit* is the strength above which it holds an object: the square of the caller's threshold, which is
+lowered in dark cells and raised in wavering ones. Fainter cells beside an object count as part of it.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,7 +31,7 @@ from ..background import (
 from ..grid import marked_indices
 from ..marks import bridge_time_gaps, dilate_marks
 
-# A change that fills a cell counts at this share of the mean energy that one patch needs.
+# A whole cell's mean energy is divided by this, so a change that fills a cell may be fainter than a patch's.
 _WHOLE_CELL_SHARE = 0.2
 # In a black cell, the threshold is this share of that in good light.
 _DARK_THRESHOLD_SHARE = 0.6
@@ -41,12 +43,13 @@ _CALM_QUANTILE = 0.2
 _CALM_SAMPLES = 48
 # In a wavering cell, an object has this many times the calm strength.
 _OUTLIER_MULTIPLE = 5.0
-# Beside a sure mark, this share of a cell's limit is enough, with this multiple of its calm strength.
+# Next to a cell that is over its limit, a cell needs only this share of its own limit, provided that it also
+# has this multiple of its calm strength.
 _FAINT_SHARE = 0.45
 _FAINT_OUTLIER_MULTIPLE = 0.6 * _OUTLIER_MULTIPLE
 # A cell has changed strongly at this many times its limit.
 _STRONG_MULTIPLE = 16.0
-# Gaps of up to this many frames are marked too: a cell that is let go and taken up again costs more.
+# Gaps of up to this many frames are marked too. Dropping a cell from H.264 and adding it again costs more.
 _MAX_GAP_FRAMES = 4
 
 # A cell may waver only if, even when calm, it has this share of the threshold's energy.
@@ -58,7 +61,7 @@ _WAVERING_SAMPLES = 24
 _BROAD_SHARE = 0.55
 # A fine change wavers if its energy from frame to frame is more than this share of its energy.
 _FINE_JITTER_SHARE = 0.12
-# A broad change needs this share.
+# A broad change wavers only above this larger share.
 _BROAD_JITTER_SHARE = 0.6
 # A wavering cell is restless if it passes the threshold, with no object in it, in this share of the frames.
 _RESTLESS_SHARE = 0.3
@@ -74,7 +77,8 @@ class Separation(NamedTuple):
             usually varies.
         restless: (rows, columns) bool; the cells that are seldom at rest, such as leaves, water or all of a
             shaking picture.
-        changed: (T, rows, columns) bool; where anything differs by the threshold, restless or not.
+        changed: (T, rows, columns) bool; where the strength is over the threshold's square, as lowered in the
+            dark. No allowance is made for wavering.
         strongly_changed: (T, rows, columns) bool; where a cell's strength is many times its limit.
         energies: For each plane, (T, rows, columns) float32; the sum of the energies in each cell.
     """

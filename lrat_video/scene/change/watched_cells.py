@@ -1,9 +1,9 @@
-"""Find the cells whose changes should not pass for those of leaves or noise, although they are frequent.
+"""Find the cells that change often, as leaves or noise do, but whose changes matter, as a clock's do.
 
 There are two kinds: an on-screen display, such as the camera's clock, where the scene is restless; and a spot
 that moves by itself in calm surroundings, which may be a clock or someone who sits there. When the scene is
 coded at quarter size, ``encode/coarse/analysis.py`` looks for both in each chunk. ``marking.py`` then marks
-such *watched* cells, to be kept at full size, at a low threshold that ignores what is usual for them.
+such *watched* cells, to be coded at full size, at a low threshold that ignores what is usual for them.
 
 A *patch* is 4x4 pixels, and a *cell* 4x4 patches. An *energy* is a mean squared difference, in levels
 squared. A patch's *usual* energy is its difference from the background while nothing passes
@@ -22,7 +22,8 @@ from ..background import evenly_spaced_indices
 from ..grid import marked_indices, maxima_4x4, means_4x4, repeat_cells
 from ..marks import dilate_marks_spatially
 
-# Text is looked for only in cells with a patch of more usual energy. Elsewhere, its change is unusual anyway.
+# A cell is restless if one of its patches has more usual energy than this. Steps and ink are looked for only
+# in such cells, because changing text in a calm cell is marked anyway.
 _RESTLESS_ENERGY = 8.0**2
 # A step is a patch's change by more than this energy in one frame, and by more than this many times its
 # change in the frames around.
@@ -30,16 +31,16 @@ _STEP_ENERGY = 45.0**2
 _STEP_MULTIPLE = 10.0
 # A digit ticks if its steps are a second apart, to within this many seconds or one frame.
 _TICK_SLACK_SECONDS = 0.1
-# It must be seen to do so in this share of the seconds.
+# Such a tick must be seen in at least this share of the chunk's seconds.
 _MIN_TICKING_SHARE = 0.55
 # The share of the picture's height, at its top and at its bottom, in which weaker signs of text count.
 _EDGE_BAND_SHARE = 0.1
 # That band is at least this many cells high.
 _MIN_EDGE_BAND_CELLS = 3
-# There, one step in a window of these rows and columns of cells around a digit is taken for another digit's.
+# In that band, a cell with a single step is text too, if a digit is within this window of rows and columns.
 _TEXT_LINE_CELLS = (1, 25)
-# There, a digit may also change in every frame. It then has this many times the median usual energy of these
-# rows and columns of cells around it, and at least this energy.
+# In that band, a fast digit, which changes in every frame, is found by its usual energy. That must be this
+# many times the median over this window of rows and columns, and also above this minimum.
 _FAST_DIGIT_MULTIPLE = 6.0
 _FAST_DIGIT_WINDOW_CELLS = (5, 15)
 _MIN_FAST_DIGIT_ENERGY = 18.0**2
@@ -54,7 +55,7 @@ _MIN_INK_SPAN = 60
 _INK_TOLERANCE = 14
 # Text is either ink or clearly not. A pixel is nearly ink within this share of its span from it.
 _NEAR_INK_SHARE = 0.3
-# Pixels of text are nearly ink for less than this share of the time.
+# On average, a cell's pixels of text are nearly ink for less than this share of the time.
 _MAX_NEAR_INK_TIME = 0.06
 # A cell of text has at least this many such pixels.
 _MIN_INK_PIXELS = 4
@@ -62,10 +63,11 @@ _MIN_INK_PIXELS = 4
 # The rest are for isolated motion. They were set so that the leaves and water of the clips drive, canoe and
 # highway do not count, and planted things do.
 
-# A spot's core has this many times the energy of all but this share of a window around it.
+# A cell is a spot's core if it has this many times the energy of the other cells in a window around it. Up to
+# this share of the window may be exceptions.
 _CORE_MULTIPLE = 8.0
 _CORE_ALIKE_SHARE = 0.2
-# The same for its rim.
+# A spot's rim passes the same test with these looser values.
 _RIM_MULTIPLE = 4.0
 _RIM_ALIKE_SHARE = 0.3
 # The rim reaches up to this many cells from the core.
@@ -167,7 +169,7 @@ def _find_ticking(steps: np.ndarray, seconds: np.ndarray) -> np.ndarray:
 
 
 def _find_ink(luma: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return which candidate cells have pixels that turn to ink or from it at once, and which do so often."""
+    """Return which candidate cells have pixels that switch sharply to or from ink, and which do so often."""
     has_ink, flickers = np.zeros((2, *candidates.shape), bool)
     times = np.array([0, *evenly_spaced_indices(len(luma), _INK_SAMPLES), len(luma) - 1])
     _scan_cells_for_ink(luma, times, marked_indices(candidates), has_ink, flickers)
@@ -256,7 +258,9 @@ def _find_outstanding(
 ) -> np.ndarray:
     """Return the cells that have ``multiple`` times the energy of all but a share of some window around them.
 
-    That is tested at a level which doubles until no cell is above it.
+    The test is approximate. At each of a series of doubling levels, a cell stands out if its
+    ``spot_energies`` is above the level, and under ``max_alike_share`` of the window has ``energies`` above
+    the level divided by ``multiple``.
     """
     stands_out = np.zeros(energies.shape, bool)
     for window in _SPOT_WINDOWS:

@@ -34,9 +34,9 @@ _FIT_POINTS = 1500
 _FIT_ROUNDS = 4
 # The ridge that keeps its equations solvable.
 _FIT_RIDGE = 1e-2
-# A gain's coefficient is the change that it makes this many levels from the channel's mean.
+# The fit expresses a gain as the change, in levels, of a sample this far above its channel's mean.
 _GAIN_LEVELS = 32
-# Samples of a background that are drawn at a time, with all their terms.
+# A background is computed in blocks of this many samples, each with all its eigen-pictures in turn.
 _DRAW_BLOCK = 2048
 
 # The most eigen-pictures in a model.
@@ -70,14 +70,15 @@ class BackgroundModel:
 
     @functools.cached_property
     def is_low_noise(self) -> np.ndarray:
-        """An (H, W) mask of where so little varies all around that even something thin is worth believing."""
+        """An (H, W) mask of the areas with so little noise that even a thin object can be trusted."""
         return neighbourhood_deviation(self.noise[0]) < _LOW_NOISE_DEVIATION * self.contrast_scale
 
     def fit_backgrounds(self, frames: Sequence[np.ndarray], may_fade: bool = True) -> Iterator[np.ndarray]:
         """Yield the (3, H, W) float32 background that best fits each frame, once outliers are set aside.
 
-        Without ``may_fade``, the gains of Cb and Cr stay 1. That is for finding ghosts: if a red van was
-        learnt as part of a grey yard, low gains would fade it, and hide that it has left.
+        Without ``may_fade``, the gains of Cb and Cr stay 1. That is for finding *ghosts*, objects that were
+        learnt as background and have since left. If a red van was learnt as part of a grey yard, low chroma
+        gains would fade it to grey, and so hide that it has gone.
         """
         means = self.picture.mean(axis=(1, 2))
         coefficients = self._fit_coefficients(frames, means, may_fade)

@@ -31,8 +31,8 @@ def intersection_area(a: CornerBox, b: CornerBox, reach: float = 0) -> float:
 def overlap_score(a: CornerBox, b: CornerBox, leeway: float = 0.5) -> float:
     """Return the intersection of two boxes over the area of the larger, from 0 to 1.
 
-    Both are first made wider and higher by 2, plus ``leeway`` times the shortest of their sides. So boxes
-    that are merely near each other also score.
+    Both are first made wider and higher by 2 in their own units, plus ``leeway`` times the shortest of their
+    sides. So boxes that are merely near each other also score.
     """
     reach = 2 + leeway * min(a[2] - a[0], a[3] - a[1], b[2] - b[0], b[3] - b[1])
     larger_area = max((right - left + reach) * (bottom - top + reach) for left, top, right, bottom in (a, b))

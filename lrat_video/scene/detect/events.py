@@ -1,7 +1,9 @@
 """Find events in a clip's activity index: the intervals of time in which some track passes a filter.
 
-``finding/finder.py`` calls this for each file of a search, and joins events across files. ``objects.py`` uses
-``summarise_pieces`` in the same way for each object.
+Tracks that overlap in time, or are up to half a second apart, make one event. ``finding/finder.py`` calls
+this for each file of a search, and joins events across files. ``--exact-events`` calls it to choose the
+frames that are stored exactly. ``objects.py`` uses ``summarise_pieces`` to describe each object as an
+interval too.
 
 Tracks come as straight *pieces* (``track_pieces.py``), in each of which a box moves evenly from a first frame
 to a last, and its *shape* has a bit for each part of the box that is filled. A *tick* is the clip's unit
@@ -18,7 +20,7 @@ from .track_pieces import TrackFilter, TrackPieces, filter_track_pieces
 
 # Intervals that are no more than this many seconds apart are one event.
 MAX_PAUSE_SECONDS = 0.5
-# An object shows best where it is largest. Where the picture's edge crops it, its size counts this much.
+# An object shows best where it is largest. Where the picture's edge crops it, its size is multiplied by this.
 _CROPPED_WEIGHT = 0.05
 
 

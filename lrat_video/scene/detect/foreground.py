@@ -1,12 +1,15 @@
 """Segment the objects in one frame, from how far each pixel is from the background.
 
-The subtractor calls ``object_mask`` for each frame, and ``learning.py`` uses the evidence to keep objects out
-of the model. A frame is downscaled (3, H, W) uint8 Y'CbCr, and its background is float32 of the same shape.
+The subtractor calls ``object_mask`` for each frame that has changed. It turns evidence into a score for each
+pixel, lowers the scores of shadows, and thresholds them with hysteresis. ``learning.py`` uses the evidence to
+keep objects out of the model. A frame is downscaled (3, H, W) uint8 Y'CbCr, and its background is float32 of
+the same shape.
 
 *Evidence* is a squared difference from the background over its usual variance, summed over the channels.
 *Fine* evidence is that of single pixels. *Broad* evidence is that of the mean difference over 7x7 pixels,
-in which ripples cancel and bodies do not. ``weights`` are always the model's: (6, H, W), one over the usual
-variance of the differences in Y, Cb and Cr, and then of their broad means.
+in which ripples cancel and bodies do not. ``weights`` are always the model's: (6, H, W), the reciprocals of
+the usual variances. The first three planes are for the differences in Y, Cb and Cr, and the last three for
+their broad means.
 """
 
 from typing import NamedTuple
@@ -26,14 +29,15 @@ _FINE_MIDPOINT = 9
 _BROAD_MIDPOINT = 16
 # A part of the picture is looked at closely only if its broad evidence passes this somewhere.
 _MIN_PEAK_EVIDENCE = 1.5 * _BROAD_MIDPOINT
-# Pixels that are looked at around such evidence.
+# The margin, in pixels, that is scored around such evidence.
 _REGION_MARGIN = 12
 # Evidence that is more than this many columns apart is looked at in separate regions.
 _MAX_REGION_GAP = 4 * _REGION_MARGIN
 
-# Beside strong evidence, this share of it is needed on top. That trims blur and glow from an outline.
+# The fine midpoint rises by this share of the strongest broad evidence nearby, and the broad midpoint by
+# twice as much. That trims blur and glow from an object's outline.
 _HALO_SHARE = 0.04
-# Evidence counts for that only up to this.
+# That nearby evidence is capped at this.
 _MAX_HALO_EVIDENCE = 500
 # The share of a pixel's score that comes from fine evidence. The rest comes from broad evidence.
 _FINE_SCORE_SHARE = 0.75
@@ -58,7 +62,7 @@ _SHADOW_DISCOUNT = 0.6
 
 # A mask that covers more than this share of the picture may be a change of light or of the camera's mode.
 _GLOBAL_CHANGE_AREA = 0.3
-# It is one if it also reaches this share of the squares of an 8x8 grid.
+# It is taken for one, and emptied, if it also reaches this share of the squares of an 8x8 grid.
 _GLOBAL_CHANGE_SPREAD = 0.8
 # It reaches a square if its mean there is over this, which is a tenth of 255.
 _REACHED_LEVEL = 25
@@ -84,7 +88,8 @@ def object_mask(
     """Return an (H, W) uint8 mask that is 255 on the frame's objects, and 0 elsewhere.
 
     Pixels are scored from 0 to 1, and those over ``score_threshold`` are likely to be of an object. Only the
-    parts of the picture with some broad evidence are scored. A change of the whole picture has an empty mask.
+    parts of the picture with some broad evidence are scored. If the mask would be large and spread over
+    nearly all of the picture, that is taken for a change of light, and the mask is empty.
     """
     broad = broad_evidence(frame, background, model.weights)
     mask = np.zeros(frame.shape[1:], np.uint8)
@@ -103,7 +108,7 @@ def object_mask(
 
 
 def _regions_around(candidates: np.ndarray) -> list[Region]:
-    """Return regions around the non-zero pixels of an (H, W) mask, parted wherever enough columns have none.
+    """Return regions around the non-zero pixels of an (H, W) mask, split at wide runs of empty columns.
 
     A region may reach beyond the picture's right and bottom.
     """

@@ -1,8 +1,10 @@
 """Turn the frames of a clip into its activity index: where and when objects were.
 
 Each frame is downscaled, gets a mask from the background subtractor, and goes on to the tracker. At the end,
-the tracks are grouped into objects. ``compress`` stores the resulting ``Activity`` in the file. ``search``
-makes one for a video that has none, and ``detect`` also keeps the masks.
+the tracks are grouped into objects. ``compress`` stores the resulting ``Activity`` in the file. When it codes
+the scene at quarter size, it uses ``downscale_skipping_idle``, so that few frames are examined while nothing
+moves. ``search`` makes an index for a video that has none. ``detect`` always makes its own, and also writes
+the masks out.
 """
 
 from collections import deque
@@ -23,8 +25,8 @@ from .subtractor import (
 )
 from .tracker import Tracker
 
-# Seconds between the frames that are looked at while the encoder sees no motion. What is too faint for the
-# encoder to mark can still be followed, because a track waits twice as long for its object.
+# Seconds between the frames that are looked at while the encoder sees no motion. An object that is too faint
+# for the encoder can still be followed, because a track survives a gap of twice this length.
 _IDLE_INTERVAL_SECONDS = 0.3
 
 
@@ -68,7 +70,9 @@ class ActivityIndexer:
         has_motion: np.ndarray,
         durations: np.ndarray,
     ) -> list[np.ndarray]:
-        """Downscale a run of frames. While nothing moves, most repeat the array before, and need no new mask.
+        """Return a downscaled frame for each frame of a run, but make few new ones while nothing moves.
+
+        In between, the list repeats the previous array, for which the subtractor makes no new mask.
 
         Args:
             planes: The run's (T, H, W) planes.

@@ -5,14 +5,16 @@ stabilised (3, H, W) uint8 Y'CbCr frames. The steps are:
 
 1. Take a median of the samples, at each place only of those with little motion. People who linger fidget,
    and the background does not.
-2. Where an object has stopped, keep the previous run's background behind it.
+2. Where an object has stopped, reuse the previous run's background behind it, for up to 150 seconds. This is
+   skipped in the first run, and if much of the picture has changed.
 3. Remove *ghosts*: people who got into the median, but are seen to leave.
 4. Refit the picture, the noise and the *eigen-pictures* (ways in which the background varies as a whole), on
    the pixels that are free of objects.
 
 *Noise* is a (6, H, W) array of mean square differences from the background: of Y, Cb and Cr, and then of
-their local means. *Evidence* is a squared difference over the noise (``foreground.py``). A *blob* is a
-connected area of strong evidence. ``median_frame`` and ``masked_median`` also serve other modules.
+their local means. *Evidence* is a squared difference over the noise (``foreground.py``). An *outlier* is a
+pixel with strong evidence, and a *blob* is a connected area of outliers. The subtractor also uses
+``median_frame``, and the synopsis ``masked_median``.
 """
 
 from collections.abc import Sequence
@@ -42,16 +44,17 @@ _MIN_MOTION_WINDOW_SHARE = 0.6
 _OUTLIER_EVIDENCE = 25
 # Outliers are grown by this square before they are left out.
 _OUTLIER_MARGIN = np.ones((7, 7), np.uint8)
-# If more than this share of the picture has changed, all is learnt anew. After a cut, half as much will do.
+# If more than this share of the picture has changed, the previous background is discarded. After a scene cut,
+# the limit is half of this.
 _RELEARN_SHARE = 0.55
 
-# A spot may deviate this many times as much as its surroundings.
+# A pixel's noise is capped at this many times the deviation of its surroundings.
 _SPOT_DEVIATION_MULTIPLE = 3.0
-# It may have this much noise on top.
+# This much noise is added to that cap, for each of the six planes.
 _SPOT_EXTRA_NOISE = np.array([6, 3, 3, 1.5, 1, 1], np.float32)[:, None, None] ** 2
 # No pixel has more noise than this.
 _MAX_NOISE = np.array([60, 20, 20, 18, 5, 5], np.float32)[:, None, None] ** 2
-# Differences are ranked as bytes, with this many steps to a level.
+# For their median, differences are rounded to bytes, with this many steps to a level.
 _STEPS_PER_LEVEL = 4
 # A normal distribution's standard deviation over its median absolute deviation.
 _MAD_TO_DEVIATION = 1.48
@@ -104,7 +107,7 @@ def learn_background(
     """Return the state for a run that lasts ``seconds``, from samples of it and the previous run's state.
 
     If the run follows a scene cut, ``objects_before_cut`` is an (H, W) bool mask of where objects were just
-    before it. Only those can still be standing.
+    before it. Only a blob in those places can then count as a stopped object.
     """
     low_motion = _low_motion_background_in_common_light(samples)
     picture = low_motion.picture.astype(np.float32)
@@ -138,8 +141,9 @@ def median_frame(frames: Sequence[np.ndarray]) -> np.ndarray:
 def masked_median(samples: Sequence[np.ndarray], is_valid: np.ndarray) -> np.ndarray:
     """Return the median of (..., H, W) uint8 samples, over those that are valid at each pixel.
 
-    ``is_valid`` is (samples, H, W) bool. Other values become 255 and 0 by turns, which leaves the median.
-    A pixel needs at least one valid sample. Of an even count of them, either middle one may be returned.
+    ``is_valid`` is (samples, H, W) bool. Invalid samples are replaced by 255 and 0 in turn, so that they
+    cancel out in an ordinary median. A pixel needs at least one valid sample. Of an even count of them,
+    either middle one may be returned.
     """
     filler = np.zeros(is_valid.shape[1:], np.uint8)
     filled = []
@@ -286,7 +290,8 @@ def _find_stopped_objects(
 ) -> np.ndarray | None:
     """Return an (H, W) bool mask of where the run's ``median`` has an object hiding the old background.
 
-    ``remembered`` is that background, in this run's light. Returns None if too much has changed to keep it.
+    ``remembered`` is that background, in this run's light. Returns None if so much has changed that it is of
+    no more use.
     """
     weights = previous.model.weights
     outliers = _find_outliers(background_differences(median, remembered), weights)

@@ -3,11 +3,11 @@
 One object may leave several tracks. A *fragment* is a track of a part of it, such as a head that parts from
 its legs. A *sequel* is its track after something hid it. The indexer puts the result of
 ``group_tracks_into_objects`` in the index, and ``finding/finder.py`` calls ``find_tracked_objects`` for each
-file of a search by objects.
+file of a search by objects. If an index stores no grouping, the search makes one.
 
-A track is a list of *keys*: frames, each with a box of left, top, right and bottom. Unless pixels are stated,
-boxes are in the index's *units*: the pixels of its downscaled frames. ``tick`` is the seconds in the clip's
-unit of time.
+A track is a list of *keys*: frames, each with a box of left, top, right and bottom. Between keys, the box is
+interpolated. Unless pixels are stated, boxes are in the index's *units*: the pixels of its downscaled frames.
+``tick`` is the seconds in the clip's unit of time.
 """
 
 from collections import defaultdict
@@ -36,23 +36,24 @@ _VERTICAL_MARGIN = 0.7
 _MAX_FLASH_SECONDS = 0.6
 # A flash may be further off: by this share of the object's size.
 _FLASH_MARGIN = 1.5
-# A fragment also splits from its object or joins it, or else is brief: it lasts fewer seconds than this, and
-# under half as long as the object.
+# Being beside the object is not enough. A fragment must also split from it, join it, or be brief. Brief means
+# fewer seconds than this, and under half as long as the object.
 _MAX_BRIEF_SECONDS = 4.0
 # Just before it splits off, or just after it joins, the object's box covers more than this share of it.
 _MIN_COVERED_SHARE = 0.4
 
 # An object may show again up to this many seconds after it went.
 _MAX_HIDDEN_SECONDS = 2.5
-# A sequel may start this many seconds early, and a fragment may be there as long before and after its object.
+# A sequel may start this many seconds before the earlier track ends. A fragment also counts as present with
+# its object for this long before and after the object's life.
 _TIME_SLACK_SECONDS = 0.5
 # A sequel's area may be this many times as large or as small.
 _MAX_AREA_RATIO = 5
-# It may start this share of the smaller size away from where it is expected.
+# A sequel may start away from where it is expected, by this share of the smaller track's size.
 _SEQUEL_MARGIN = 0.7
 
-# For an object's best frame, its size is weighted by the length of its track, and also by this while it
-# touches another object.
+# An object's best frame is where its filled area, times the length of its track, is largest. That product is
+# multiplied by this while it touches another object.
 _CROWDED_WEIGHT = 0.3
 
 
@@ -227,7 +228,7 @@ def _final_velocity(track: _SampledTrack) -> tuple[float, float]:
 
 
 def _has_left(track: _SampledTrack, interior: CornerBox) -> bool:
-    """Whether a track came to its end from further in, rather than staying at one place on the edge."""
+    """Whether a track can have left the picture: it did not spend its whole life at one place on the edge."""
     return not all(
         _is_at_edge(box, interior) and intersection_area(box, track.boxes[-1]) for box in track.boxes
     )
@@ -252,7 +253,8 @@ class TrackedObject(NamedTuple):
 
     Attributes:
         track_slices: For each of its tracks, its slice of the activity's keys.
-        matches_filter: False if it is listed only because it may go on in a neighbouring file.
+        matches_filter: Whether it passes the search's filter in this clip. If not, it was returned only
+            because it may go on in a neighbouring file.
     """
 
     activity: Activity
@@ -313,18 +315,18 @@ def find_tracked_objects(
     # These are indexed by object id.
     matches_filter = np.zeros(len(object_ids), bool)
     matches_filter[object_ids[filter_track_pieces(activity, track_filter).track_numbers]] = True
-    is_listed = matches_filter.copy()
-    is_listed[object_ids[is_at_clip_end]] = True
-    if not is_listed.any():
+    is_returned = matches_filter.copy()
+    is_returned[object_ids[is_at_clip_end]] = True
+    if not is_returned.any():
         return []
 
     # An object's id is its first track's index, so this dictionary comes out in order of id.
     slices_by_object: dict[int, list[slice]] = defaultdict(list)
-    listed_tracks = np.column_stack([object_ids, starts, stops])[is_listed[object_ids]]
-    for object_id, start, stop in listed_tracks.tolist():
+    returned_tracks = np.column_stack([object_ids, starts, stops])[is_returned[object_ids]]
+    for object_id, start, stop in returned_tracks.tolist():
         slices_by_object[object_id].append(slice(start, stop))
 
-    intervals = _summarise_objects(activity, picture, object_ids, is_listed, stop_frames - first_frames)
+    intervals = _summarise_objects(activity, picture, object_ids, is_returned, stop_frames - first_frames)
     return [
         (interval, TrackedObject(activity, track_slices, bool(matches_filter[object_id])))
         for interval, (object_id, track_slices) in zip(intervals, slices_by_object.items(), strict=True)
@@ -335,16 +337,16 @@ def _summarise_objects(
     activity: Activity,
     picture: Region,
     object_ids: np.ndarray,
-    is_listed: np.ndarray,
+    is_returned: np.ndarray,
     track_lengths: np.ndarray,
 ) -> list[EventInterval]:
-    """Return the interval of each listed object, in order of id.
+    """Return the interval of each object that ``is_returned`` selects, in order of id.
 
-    ``object_ids`` and ``track_lengths`` have each track's object and its count of frames. ``is_listed`` is
+    ``object_ids`` and ``track_lengths`` have each track's object and its count of frames. ``is_returned`` is
     indexed by id.
     """
     key_object_ids = np.repeat(object_ids, activity.keys_per_track)
-    rows = np.flatnonzero(is_listed[key_object_ids])
+    rows = np.flatnonzero(is_returned[key_object_ids])
     rows = rows[np.argsort(key_object_ids[rows], kind="stable")]
 
     # Each key becomes a piece of one frame, in pixels, which is numbered by its object and not by its track.

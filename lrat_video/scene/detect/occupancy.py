@@ -1,7 +1,7 @@
 """Summarise where in the picture a clip's objects were, from its activity index.
 
 A search's report draws ``occupancy_map`` as a heat map. An archive's catalogue stores ``occupancy_bits`` for
-each file, so that a search can pass over the files whose bits do not meet those of its region.
+each file, so that a search can skip the files that have no bit in common with its region.
 
 Tracks come as straight *pieces* (``track_pieces.py``), in each of which a box moves evenly from a first frame
 to a last. ``picture`` is always the whole frame.

@@ -6,7 +6,9 @@ the masks to the tracker. A *small frame* is such a downscaled (3, H, W) uint8 Y
 Frames are buffered and handled a *run* at a time. For each run, a background model is learnt
 (``learning.py``). Each frame is then *stabilised*, to take out the camera's shake, and segmented
 (``foreground.py``). A run ends early at a *scene cut*, where much of the picture changes and stays changed: a
-light, infrared, or a camera that is knocked. An object that stops is masked for up to a few minutes.
+light, infrared, or a camera that is knocked. An object that stops stays in the masks for a few minutes, and
+then becomes background. A frame that has hardly changed is not segmented, and shares the previous frame's
+mask.
 """
 
 import math
@@ -34,7 +36,8 @@ _CUT_WINDOW = 15
 # A cut changes more than this share of the picture, by more than this many levels.
 _CUT_SHARE = 0.45
 _CUT_LEVELS = 8
-# A change by one of these gains is no cut. A camera applies one whenever something large and dark passes.
+# A change that one of these gains explains is no cut. It is the camera's automatic exposure, which reacts
+# whenever something large and dark passes.
 _EXPOSURE_GAINS = np.geomspace(1 / 1.4, 1.4, 21)[:, None]
 # This many frames on each side of a cut are flagged as near it.
 _NEAR_CUT_FRAMES = 4
@@ -43,10 +46,11 @@ _NEAR_CUT_FRAMES = 4
 _MAX_LOOKAHEAD_FRAMES = 2048
 # A run is split off only if this many times its length is buffered, so that the last one is not very short.
 _RUN_SLACK = 1.25
-# A background that is learnt from fewer frames replaces no earlier one: it has whatever passed in them.
+# The background of a run with fewer frames than this is used for that run alone, unless it is the first. It
+# may contain the objects that were passing.
 _MIN_REMEMBERED_FRAMES = 16
 # A frame shares the mask of the last one that was segmented, if no sample differs by more levels than this.
-# In a picture of low contrast, it is fewer.
+# The tolerance is lower in a picture of low contrast.
 _UNCHANGED_LEVELS = 5
 # Frames that are segmented at once. It bounds the number of fitted backgrounds in memory.
 _BATCH_FRAMES = 16
@@ -70,18 +74,18 @@ class SubtractorConfig(NamedTuple):
     score_threshold: float
 
 
-# For the masks of the ``detect`` command.
+# For the ``detect`` command, both its masks and its events.
 MASK_CONFIG = SubtractorConfig(
     max_pixels=250_000, run_frames=128, samples_per_run=24, lookahead_bytes=300_000_000, score_threshold=0.52
 )
-# For the activity index, which works on smaller frames and errs on the wide side.
+# For the activity index of ``compress`` and ``search``. Its frames are smaller, and its masks more generous.
 INDEX_CONFIG = SubtractorConfig(
     max_pixels=60_000, run_frames=256, samples_per_run=14, lookahead_bytes=50_000_000, score_threshold=0.3
 )
 
 
 class MaskedFrame(NamedTuple):
-    """A small frame with its mask. One that has hardly changed gets the very arrays of the one before.
+    """A small frame with its mask. If it has hardly changed, both arrays are the previous frame's own.
 
     Attributes:
         mask: (H, W) uint8; 255 on objects, and 0 elsewhere.
@@ -162,7 +166,7 @@ class BackgroundSubtractor:
 
     It first learns the background from as many frames ahead as ``lookahead_bytes`` holds, so that someone who
     is there at the start is less likely to be taken for part of it. ``add`` and ``finish`` are generators,
-    which do their work only as they are run.
+    so they do nothing until they are iterated.
 
     Attributes:
         state: What has been learnt of the background so far, or None before the first run.

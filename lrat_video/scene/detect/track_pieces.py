@@ -20,7 +20,8 @@ from ...base.clip import Region
 
 # A box that is interpolated between stored keys may be off by this share of its size, or by one unit.
 _BOX_TOLERANCE = 0.02
-# A stored shape has at most this many cells more than the smallest of the shapes that it stands for.
+# A stored shape is the union of several frames' shapes. It has at most this many cells more than their
+# smallest.
 _MAX_EXTRA_CELLS = 6
 # An object is ignored while at least this share of its shape is in ignored regions.
 _IGNORED_SHARE = 0.75
@@ -96,9 +97,9 @@ class TrackFilter(NamedTuple):
     """Which parts of tracks a search wants.
 
     Attributes:
-        region: If set, only the frames in which an object's shape reaches into it.
-        ignored: Not the frames in which three quarters or more of its shape are in these regions.
-        min_size: Only the tracks whose box is at some time this many pixels wide or high.
+        region: If set, a frame of a track passes only if the object's shape reaches into this region.
+        ignored: A frame is dropped if three quarters or more of the shape are in these regions.
+        min_size: A whole track is dropped unless its box is at some time this many pixels wide or high.
     """
 
     region: Region | None = None
@@ -118,7 +119,8 @@ class TrackPieces(NamedTuple):
             included.
         first_boxes, last_boxes: (count, 4) floats; the box in each of those frames, in pixels.
         shapes: (count,) uint64.
-        track_numbers: (count,); the index of each piece's track in the ``Activity``.
+        track_numbers: (count,); the index of each piece's track in the ``Activity``. ``objects.py`` builds
+            pieces that have their object's id here.
     """
 
     first_frames: np.ndarray
@@ -208,7 +210,7 @@ def _stays_within(pieces: TrackPieces, corners: np.ndarray) -> np.ndarray:
 
 
 def _keep_inside(pieces: TrackPieces, corners: np.ndarray) -> TrackPieces:
-    """Keep the frames in which a shape reaches into a rectangle. Pieces that cross its edge are split."""
+    """Keep the frames in which a shape reaches into a rectangle. Pieces on its edge are split by frame."""
     is_within = _stays_within(pieces, corners)
     frames = pieces.select(~is_within).frame_by_frame()
     reaches_in = (frames.shapes & shape_bits_within(frames.first_boxes, corners)) > 0

@@ -1,4 +1,4 @@
-"""Follow the blobs of object masks from frame to frame, and keep the tracks of real objects.
+"""Follow the blobs of object masks from frame to frame, and return the tracks of real objects.
 
 The indexer gives a ``Tracker`` each frame that the background subtractor has masked. The finished tracks go
 into the activity index, where ``objects.py`` groups them.
@@ -10,7 +10,8 @@ travels is dropped if it looks like on-screen text, a speck of noise or a flicke
 *scene cut*, a sudden change of the whole picture.
 
 A track gets a *key* for each frame in which it is seen: its box, and its *shape*, a bit for each cell of an
-8x8 grid over the box that the mask fills. ``simplify_track`` keeps only a few of those.
+8x8 grid over the box that the mask fills. A finished track has only the few keys that ``simplify_track``
+selects.
 """
 
 import math
@@ -36,7 +37,7 @@ _MAX_SIZES_PER_SECOND = 8
 _MAX_LEAP_SECONDS = 0.5
 # An object is leaving if less than this share of its predicted box is in the picture.
 _LEAVING_SHARE = 0.95
-# Once it is missed, it has left if less than this share is.
+# Once a frame has missed it, its track ends if less than this share of that box is in the picture.
 _LEFT_SHARE = 0.5
 # An object is followed through another's blob for up to this many seconds.
 _MAX_MERGED_SECONDS = 6.0
@@ -51,10 +52,11 @@ _MAX_FRAME_GAP_SECONDS = 10.0
 _MAX_BLOBS = 48
 # Frames of a track that are held before they are simplified. It bounds the memory of something that stays.
 _MAX_HELD_FRAMES = 2048
-# A cell of a shape is filled if it has this share of the mask that the fullest cell has.
+# A shape's bit is set if the mask covers its cell at least this share as much as it covers the fullest cell.
 _FILLED_SHARE = 0.52
 
-# A track is extended over the picture's edge if it crosses that at this many units a frame, or more.
+# A track gets one more frame at an end where it crosses the picture's edge at this many units a frame, or
+# more.
 _MIN_CROSSING_SPEED = 2
 # Its box there must have at most this share of the largest area that it has within this many frames.
 _MAX_CROSSING_SHARE = 0.6
@@ -69,17 +71,19 @@ _MIN_VERTICAL_TRAVEL = 2
 
 # On-screen text is at most this share of the picture's height.
 _MAX_TEXT_HEIGHT = 0.12
-# It lies within this share of the picture's top or bottom, or else it changes in steps.
+# Text must also lie in a band at the top or bottom, of this share of the height, or else change in steps.
 _TEXT_BAND = 0.11
 # A track changes in steps if its median change from frame to frame is at most this share of its largest.
 _STEPWISE_SHARE = 0.12
-# In frames that last more seconds than this, a clock changes nearly every time. Twice the band counts then.
+# If frames last more seconds than this, a clock changes in nearly every one, so its steps cannot be seen. The
+# band is then twice as high.
 _SLOW_FRAME_SECONDS = 0.3
 
 # What stays in place for fewer seconds than this, on less of the picture than this, is noise.
 _MAX_SPECK_SECONDS = 0.4
 _MAX_SPECK_AREA = 0.004
-# What comes and goes in one place this many times, among this many stationary tracks either side, flickers.
+# Tracks that never travelled are dropped as a flicker if this many of them are in one place. Each is compared
+# with this many such tracks that ended before it, and as many after.
 _FLICKER_COUNT = 3
 _FLICKER_WINDOW = 40
 # Two tracks are in one place if their sides are no further apart than one unit plus this share of the size.
@@ -96,7 +100,8 @@ class MotionState:
         seconds_alone: For how long in all it has been followed as a blob of its own.
         seconds_merged: For how long it has now shared a blob with others.
         seconds_unseen: The time since ``box`` was updated.
-        has_travelled: Whether it has moved about, as text and flickers do not, or been next to one that has.
+        has_travelled: Whether it has moved far enough to be a real object, or has been next to one that has.
+            Text and flickers stay in place.
     """
 
     box: CornerBox
@@ -343,7 +348,7 @@ class Tracker:
             del track.luma_changes[:-_MAX_HELD_FRAMES]
 
     def _end(self, tracks: list[_LiveTrack], masked: MaskedFrame) -> None:
-        """End these live tracks. Drop one that never travelled if it is near a cut, text or a speck."""
+        """End these live tracks. Drop one that never travelled if it is text, a speck, or near a cut."""
         for track in tracks:
             if track.has_travelled:
                 self._extend_over_edges(track, masked.mask)

@@ -2,7 +2,8 @@
 
 Unlike ``search``, it always decodes the clip. ``scene/detect/`` subtracts the background, which gives the
 masks and an activity index, and ``finder.py`` finds the events in that index. ``detect`` is the Python
-function, and the command line calls ``run_detect``.
+function, and the command line calls ``run_detect``. If only a region or some frames are selected, the masks
+and the video cover just that part, but the events' boxes, frames and seconds refer to the whole input.
 """
 
 import itertools
@@ -61,7 +62,7 @@ def detect(
 
     Args:
         source: Anything that ``compress`` takes, or a .lrat file.
-        output: A folder for the overlay video and the page.
+        output: A folder for overlay.mp4, report.html and report.json.
         masks: A .npy file for the masks, uint8 (T, H, W) of 0 and 255; or a folder for them as PNG files.
 
     The other arguments are the command's flags of the same names.
@@ -91,12 +92,19 @@ def run_detect(
     with ExitStack() as stack:
         indexer = ActivityIndexer(clip, MASK_CONFIG, stack.enter_context(Workers()).map)
         stack.enter_context(one_blas_thread())
-        stage = output and stack.enter_context(staged_outputs(output, _OUTPUT_FILES, force, source.files))
+        # The outputs are written in a hidden folder, and move to ``output`` only if all goes well.
+        stage = None
+        if output:
+            stage = stack.enter_context(staged_outputs(output, _OUTPUT_FILES, force, source.files))
         write_mask = stack.enter_context(_mask_writer(masks, selection.start, force, source.files))
 
         def detect_masks() -> Iterator[np.ndarray]:
-            """Feed the clip to the indexer, and write and yield each frame's mask."""
+            """Feed the clip to the indexer, and write, yield and count each frame's mask.
+
+            The detection happens as this is iterated, so it must be run to its end even without a video.
+            """
             nonlocal frame_count
+            # ``rgb_to_planes`` converts only RGB frames. Y'CbCr and grey ones pass through.
             masked_frames = (
                 masked
                 for frame in source

@@ -1,7 +1,8 @@
 """Write an MP4 of each event, with a little time before and after, for ``search --clips``.
 
 ``search.py`` calls this with the events from ``finder.py``. An event has one *part* for each file that it
-runs through, and its clip joins them.
+runs through, and its clip joins them. If all those files are .lrat files that hold the camera's own packets
+there, the packets are copied where possible. Otherwise the frames are decoded, and encoded with x264.
 """
 
 import logging
@@ -41,7 +42,8 @@ def write_event_clips(
 ) -> list[str | None]:
     """Write each event's clip into a folder. Return their paths, with None for one that could not be made.
 
-    ``force`` allows existing files to be replaced, but never one of ``inputs``.
+    A clip's error is logged, and the other clips are still written. ``force`` allows existing files to be
+    replaced, but never one of ``inputs``.
     """
     names = [
         f"event_{number:04d}_{Path(event.first_clip.name).stem[:_MAX_STEM_LENGTH]}.mp4"
@@ -65,6 +67,7 @@ def write_event_clips(
 def _write_clip(path: Path, event: Event, workers: Workers) -> None:
     """Write one event's MP4. From .lrat files, the camera's own packets are copied where that is possible."""
     if not all(is_lrat(Path(part.searchable.name)) for part in event.parts):
+        # The clip's own start time, which is None for an undated event.
         recorded = event.time and event.time - min(_PADDING_SECONDS, event.start)
         write_video(path, _decode_event(event), event.first_clip.clip, _CRF, SideTracks(recorded=recorded))
         return

@@ -1,7 +1,8 @@
-"""Write the HTML page of ``detect`` and ``search``: a picture of each event, and maps of where things move.
+"""Write the HTML page of ``detect`` and ``search``: pictures of the first events, and heat maps of activity.
 
-The events come from ``finder.py``. This module decodes the few frames that the page needs and draws on them,
-and ``report/page.py`` lays the page out and writes the command's JSON beside it.
+The events come from ``finder.py``. There is a map for each camera and picture size, up to a limit, and it
+shows all movement, whatever the query was. This module decodes the few frames that the page needs and draws
+on them, and ``report/page.py`` lays the page out and writes the command's JSON beside it.
 """
 
 from collections import defaultdict
@@ -27,7 +28,7 @@ from .searchable_clips import SearchableClip
 
 # Only the first so many events get a picture.
 _MAX_PICTURES = 200
-# Only this many cameras get a map.
+# The page has at most this many maps.
 _MAX_MAPS = 12
 # The longer side of a picture on the page, in pixels.
 _THUMBNAIL_SIDE = 640
@@ -37,7 +38,7 @@ _CROP_SIDE = 240
 _MAP_SIDE = 320
 # Heat from 0 to 1 is coloured with the levels from this one to 255 of the colour map.
 _MIN_HEAT_LEVEL = 55
-# The opacity of a map's colours grows this many times as fast as the heat, until it is full.
+# A map's colours reach their full opacity where the heat is one over this.
 _HEAT_OPACITY_GAIN = 4
 # Their full opacity, at which the scene still shows through.
 _MAX_HEAT_OPACITY = 0.7

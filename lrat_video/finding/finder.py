@@ -1,11 +1,12 @@
 """Find the events that match a query, and follow each into the files before and after.
 
-An *event* is a stretch of time in which something is in the picture. If the query is ``by_objects``, it is
-one object from its coming to its going. ``scene/detect/`` finds these within one file's activity index, and
-each of those is an ``EventPart``. This module joins the parts that go on across a camera's consecutive files,
-if those are dated, applies the query's period and least duration, and gives each event its row of JSON.
-``search``, ``detect``, ``synopsis`` and the viewer all call it. It ignores ``Query.camera``: the caller has
-chosen the files.
+An *event* is a stretch of time in which some tracked object passes the query's filter of place and size. If
+the query is ``by_objects``, it is one object from its coming to its going. ``scene/detect/`` finds these
+within one file's activity index, and each of those is an ``EventPart``. This module joins the parts that
+continue across consecutive files, which must be dated and have the same camera and picture size. It then
+applies the query's period and minimum duration to each whole event, and gives it its row of JSON. ``search``,
+``detect``, ``synopsis`` and the viewer all call it. It ignores ``Query.camera``: the caller has chosen the
+files.
 """
 
 import datetime as dt
@@ -30,7 +31,8 @@ from .searchable_clips import SearchableClip
 _PATH_STEP_SECONDS = 0.5
 # It has at most this many points in each file.
 _MAX_PATH_POINTS = 64
-# So many files on each side are tried as a file's neighbour, as older files may not tell their cameras apart.
+# This many files on each side are tried as a file's continuation. Older files may not name their camera, so
+# those of several cameras can be interleaved.
 _MAX_NEIGHBOURS = 8
 # Seconds of rounding error that are allowed when an event's length is compared with the minimum.
 _DURATION_EPSILON = 1e-6
@@ -176,9 +178,9 @@ def find_events(
 class EventFinder:
     """Finds the events of a set of files, one file at a time.
 
-    An event that runs through several files is returned once, for the first that is asked of those in which
-    it passes the filter. To that end, each file's parts are found once, and a part is removed when an event
-    claims it.
+    Files may be asked about in any order. An event that runs through several is returned whole and only once:
+    by the first call of ``events_of`` for a file in which it passes the filter. To that end, each file's
+    parts are found once, and a part is removed when an event claims it.
     """
 
     def __init__(self, clips: list[SearchableClip], query: Query, on_error: FileErrorHandler) -> None:
@@ -289,7 +291,7 @@ def _find_parts(searchable: SearchableClip, query: Query) -> list[EventPart]:
 
 
 def _matches_filter(part: EventPart) -> bool:
-    """Whether a part passes the query's track filter. Only objects are found without passing it."""
+    """Whether a part passes the query's track filter. Only an object at a file's start or end can fail."""
     return not part.tracked_object or part.tracked_object.matches_filter
 
 
@@ -318,7 +320,8 @@ def _continuation_score(before: EventPart, after: EventPart) -> float:
 def _may_be_during(searchable: SearchableClip, period: Period) -> bool:
     """Whether a file may hold an event of this period.
 
-    Bounds in seconds count from the start of an event's first file, so they rule out no file.
+    Bounds in seconds count from the start of an event's first file, so a period with such a bound rules out
+    no file.
     """
     if period == Period() or not all(isinstance(bound, dt.date | dt.time | None) for bound in period):
         return True

@@ -1,7 +1,7 @@
-"""What ``search`` and ``synopsis`` look for, and the checks of the arguments that say so.
+"""What ``search`` and ``synopsis`` look for, and the checks of the user's arguments for it.
 
 The command line, the Python functions and the viewer each build a ``Query``, and ``finder.py`` answers it.
-Its ``camera`` is applied earlier, as ``searchable_clips.py`` opens the files.
+The exception is ``camera``, which ``searchable_clips.py`` applies earlier, as it opens the files.
 """
 
 import os
@@ -31,8 +31,8 @@ class Query(NamedTuple):
         min_duration: Events of fewer seconds are left out.
         period: ``--from`` and ``--to``. An event that touches it is returned whole.
         camera: The only camera to search, or None for all.
-        by_objects: An event is one object from its coming to its going, and not a stretch of time in
-            which anything is there.
+        by_objects: If true, an event is one object from its coming to its going. Otherwise it is a stretch of
+            time in which any object is there. ``from_arguments`` leaves it false, for the command to set.
     """
 
     track_filter: TrackFilter = ALL_TRACKS

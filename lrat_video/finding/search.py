@@ -1,9 +1,10 @@
-"""The ``search`` command: list the events in .lrat files, from their indexes and not their pictures.
+"""The ``search`` command: list the events in .lrat files or other videos, without decoding if possible.
 
 ``compress`` stores an *activity index* in each file, which says where objects were in each frame.
 ``searchable_clips.py`` opens those indexes, or makes one by decoding where there is none, and ``finder.py``
-finds the events in them. This module runs both and writes the outputs, of which the page and the clips need
-pictures. ``search`` is the Python function, and the command line calls ``run_search``.
+finds the events in them. This module runs both and writes the outputs: a CSV table, an HTML report, and an
+MP4 of each event. The last two read the footage itself. ``search`` is the Python function, and the command
+line calls ``run_search``.
 """
 
 import time
@@ -75,7 +76,10 @@ def run_search(
     force: bool,
     progress: Progress = no_progress,
 ) -> SearchResult:
-    """Search, and write the outputs that are asked for. The arguments are those of ``search``, checked."""
+    """Search, and write the outputs that are asked for.
+
+    The arguments are those of ``search``, already checked. ``objects`` overrides ``query.by_objects``.
+    """
     started = time.perf_counter()
     inputs = list_search_inputs(paths, [report, clips])
     # No output may replace one of these.

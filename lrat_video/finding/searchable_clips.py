@@ -129,9 +129,10 @@ class SearchInput(NamedTuple):
 def list_search_inputs(paths: list[Path], outputs: list[Path | None]) -> list[SearchInput]:
     """List the files to search under the user's paths, each once. Trees leave out ``outputs`` inside them.
 
-    A tree gives its .lrat files, and those of its videos that have no .lrat of their name and are no
-    synopses. A folder that gives nothing is taken for one clip, as a folder of pictures is. A path that does
-    not exist, or a folder with only synopses, raises ``InputError``.
+    In a tree, all .lrat files are listed. Its other videos are too, except synopses, MP4 initialisation
+    segments, and videos with a .lrat of the same name beside them. A folder with nothing to list is itself
+    taken for one clip, because it may be a folder of pictures. A path that does not exist, or a folder with
+    only synopses, raises ``InputError``.
     """
     by_absolute_path: dict[str, SearchInput] = {}
     avoided_folders = tuple(os.path.join(os.path.abspath(path), "") for path in outputs if path)
@@ -155,6 +156,7 @@ def _inputs_in_tree(root: Path, avoided_folders: tuple[str, ...]) -> Iterator[tu
     summaries = CatalogueSummaries(root)
     absolute_prefix = os.path.join(os.path.abspath(root), "")
     shown_prefix = "" if root == Path() else os.path.join(root, "")
+    # An output folder that is the tree itself, or lies above it, must not hide the whole tree.
     avoided_folders = tuple(folder for folder in avoided_folders if not absolute_prefix.startswith(folder))
 
     for name, entry in entries.items():
@@ -186,7 +188,9 @@ def _may_be_footage(name: str) -> bool:
 class ClipCollection:
     """Opens the files of a search, and collects its errors and warnings.
 
-    It raises ``InputError`` if the query's camera is that of no file, or a region lies outside all pictures.
+    The constructor does the work, which includes decoding each file that stores no activity index. It raises
+    ``InputError`` if no file is of the query's camera, or a region lies outside all pictures. A file's own
+    error is only recorded, unless the user named just that file.
 
     Attributes:
         clips: The files of the query's camera that could be opened.

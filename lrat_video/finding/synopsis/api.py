@@ -49,7 +49,8 @@ def synopsis(
         output: The MP4. It is not written if no object is found, or none can be decoded.
         length: The most that it may last, as seconds or text such as "2m", even if objects then overlap.
 
-    The other arguments are those of ``search``.
+    The other arguments are those of ``search``. An object that outlasts ``length``, or its camera's share of
+    that, is cut into parts, which may be shown at the same time.
     """
     query = Query.from_arguments(roi, ignore, camera, parse_period(since, until), min_size, min_duration)
     return run_synopsis(parse_paths(paths), query, as_path("output", output), length, force)
@@ -66,7 +67,7 @@ def run_synopsis(
             f"A synopsis cannot be written as {output.name or output}; give a name that ends in .mp4."
         )
 
-    # Even with ``force``, the only kind of file that may be replaced among the footage is a synopsis.
+    # Under the input paths, only an earlier synopsis may be overwritten, even with ``force``.
     inputs = list_search_inputs(paths, outputs=[])
     is_among_inputs = any(output.resolve().is_relative_to(path.resolve()) for path in paths)
     if is_among_inputs and output.is_file() and not is_synopsis_video(output):
@@ -119,7 +120,7 @@ def _parse_length(length: Any) -> float | None:
 
 
 def _object_rows(schedule: SynopsisSchedule) -> list[SynopsisObjectRow]:
-    """Return a JSON row for each object that is shown. One in parts has the time of its first part."""
+    """Return a JSON row for each object shown. If it was cut into parts, ``shown_at`` is the first's."""
     return [
         {**scheduled.tube.event.as_json(), "shown_at": round(float(scheduled.start / schedule.rate), 3)}
         for scheduled in schedule.scheduled_tubes

@@ -1,8 +1,9 @@
 """Estimate a camera's scene without its objects, as it was while each object passed.
 
-``tubes.py`` feeds in each batch of decoded frames, and cuts the objects out against the estimate. It also
-saves the estimate to the spool, the synopsis's temporary file, for ``rendering.py`` to draw the objects on.
-Each saved one has a ``SceneLighting``, by which ``scheduling.py`` keeps day and night apart.
+``tubes.py`` feeds in each batch of decoded frames, and cuts the objects out against the estimate. Whenever a
+batch brings a new object, it also saves the estimate to the spool, the synopsis's temporary file, for
+``rendering.py`` to draw the objects on. Each saved one has a ``SceneLighting``, by which ``scheduling.py``
+keeps day and night apart.
 
 The picture is divided into small *squares*. A square is *clear* in a frame if no object is near it, and
 *unseen* as long as it has been clear in no sampled frame. Masks of squares are bool arrays (rows, columns).
@@ -22,7 +23,8 @@ from ...scene.detect.learning import masked_median
 from .batches import DecodedBatch, TrackOutline, window_around
 from .spool import Cutout, CutoutSpool
 
-# The median is taken over this many evenly spaced frames of a batch, and up to two empty ones.
+# The median is taken over this many evenly spaced frames of a batch, plus its first and last frames without
+# objects, if it has any.
 _SAMPLE_FRAMES = 7
 # A square's side, in pixels.
 _SQUARE_SIDE = 8
@@ -86,8 +88,9 @@ class BackgroundEstimator:
     def update(self, batch: DecodedBatch, outlines: dict[int, list[TrackOutline]], clip: ClipFormat) -> None:
         """Set each square to its median over sampled frames of a batch in which it is clear.
 
-        A square that is clear in none keeps its picture, adjusted to the new light, or if it is still unseen,
-        gets the median of all samples. ``outlines`` has the objects in each frame, by the frame's number.
+        A square that is clear in none of them keeps its earlier picture, adjusted to the new light. If it is
+        still unseen, it has no such picture, and gets the median of all samples, objects included.
+        ``outlines`` has the objects in each frame, by the frame's number.
         """
         empty = [t for t, frame in enumerate(batch.span) if not outlines[frame]]
         sampled = [*empty[:1], *evenly_spaced_indices(len(batch.span), _SAMPLE_FRAMES).tolist(), *empty[-1:]]
@@ -131,7 +134,7 @@ class BackgroundEstimator:
     def fill_unseen_squares(self) -> None:
         """Patch the saved backgrounds with what their unseen squares showed later. Call this at the end.
 
-        It takes out whoever was there from the start, and left later.
+        This removes from them any object that was there from the start, and left only later.
         """
         for background, unseen in self._incomplete:
             saved = self._spool.get(background.spool_offset).pixels

@@ -3,9 +3,9 @@
 ``tubes.py`` cuts the objects out of each batch, and ``backgrounds.py`` estimates the empty scene from it. A
 *batch* is a run of frames that is in memory at once. From a .lrat file it is at most one chunk.
 
-The places come from the file's activity index. That has a *track* for each thing that moved, and a track has
-an *outline* in each frame: a box, and a coarse mask of what it fills of that box. The index gives tracks as
-*pieces*, in each of which the box moves evenly.
+The objects' positions come from the file's activity index. That has a *track* for each thing that moved, and
+a track has an *outline* in each frame: a box, and a coarse mask of what it fills of that box. The index gives
+tracks as *pieces*, in each of which the box moves evenly.
 """
 
 from collections import defaultdict
@@ -27,9 +27,10 @@ from ...media.read.inputs import is_lrat
 from ...scene.detect.track_pieces import TrackPieces, unpack_shape
 from ..searchable_clips import SearchableClip
 
-# A batch from a video that has no chunks holds about this many pixels. More take more memory.
+# A batch from an ordinary video, which has no chunks, holds at most about this many pixels, to bound its
+# memory.
 _MAX_BATCH_PIXELS = 120_000_000
-# However large the frames are, such a batch may hold this many.
+# However large the frames are, such a batch may hold this many frames.
 _MIN_BATCH_CAPACITY = 8
 # The margin around an object's box is this share of the box's size, which is the root of its area.
 _MARGIN_SHARE = 0.2
@@ -59,7 +60,10 @@ class DecodedBatch(NamedTuple):
 
 
 def outlines_by_frame(pieces: TrackPieces, span: range) -> dict[int, list[TrackOutline]]:
-    """Return the outlines by frame, for a span and perhaps beyond. A frame with none gives an empty list."""
+    """Return the outlines in each frame of a span, by frame number. A frame with none gives an empty list.
+
+    Pieces are not cut to the span, so the result may also have some frames outside it.
+    """
     touches_span = (pieces.first_frames < span.stop) & (pieces.last_frames >= span.start)
     per_frame = pieces.select(touches_span).frame_by_frame()
 
@@ -124,7 +128,8 @@ def decode_batches(
     """Yield the frames of ``spans`` in order, and ``margin`` more on each side, to see the empty scene.
 
     In a .lrat file, the margin reaches only as far as the span's own chunks, and a damaged chunk is passed
-    over. Every error goes to ``on_error``, and any other than such damage ends the file.
+    over. Errors go to ``on_error`` and are not raised. After any error but a damaged chunk, the rest of the
+    file is skipped.
     """
     merged = _merge_spans(spans, max_gap=2 * margin)
     try:

@@ -6,7 +6,9 @@ size, shares a fixed length out among the acts, and encodes the MP4.
 
 A *tube* is one object's cutouts, frame by frame. A *group* is tubes that stay in step, because their objects
 were together. An *act* is a list of groups of one camera in similar light, which may share the screen. The
-synopsis plays its acts one after another. If its length is too short for that, a camera gets a single act.
+synopsis plays its acts one after another. A fixed length shortens the acts, so that objects overlap more. If
+it cannot even hold each act's longest object, each camera gets a single act, and objects that are still too
+long are cut into parts.
 """
 
 import tempfile
@@ -150,7 +152,7 @@ def _empty_tubes_by_camera(objects: list[Event]) -> list[list[ObjectTube]]:
         for key, events in by_camera.items()
     }
     rate = _output_rate(max(camera_rates.values(), default=1))
-    # Footage of under one frame a second is sped up to one.
+    # A time-lapse of under one frame a second is sped up, to play at one frame a second.
     return [
         [ObjectTube(event, SynopsisTiming(rate, pace=min(camera_rates[key], 1))) for event in by_camera[key]]
         for key in sorted(by_camera)
@@ -160,7 +162,8 @@ def _empty_tubes_by_camera(objects: list[Event]) -> list[list[ObjectTube]]:
 def _output_rate(camera_rate: float) -> Fraction:
     """Return the synopsis's frames a second, which is at least 1.
 
-    A rate that is too high is divided by a whole number, so that the camera's frames are thinned evenly.
+    ``camera_rate`` is that of the fastest camera. If it is too high, it is divided by a whole number, so that
+    this camera's frames are thinned evenly.
     """
     divisor = -(-camera_rate // (_MAX_FRAME_RATE + 0.5))
     rate = max(camera_rate / divisor, 1)
@@ -172,8 +175,9 @@ def _output_rate(camera_rate: float) -> Fraction:
 def _schedule_acts(groups_by_camera: list[list[TubeGroup]], max_frames: int | None) -> list[list[TubeGroup]]:
     """Split the groups into acts, and schedule each act from its own frame 0.
 
-    An act's *slack* is what it lasts beyond its longest object. To keep to ``max_frames``, each act gives up
-    the same share of its slack.
+    An act's *slack* is what it lasts beyond its longest object. To fit in ``max_frames``, each act gives up
+    the same share of its slack. If giving up all of it is not enough, each act gets about the same share of
+    its longest object's length.
     """
     acts = [act for groups in groups_by_camera for act in split_by_lighting(groups)]
     relaxed_acts = list(map(schedule_without_overlap, acts))
@@ -190,9 +194,9 @@ def _schedule_acts(groups_by_camera: list[list[TubeGroup]], max_frames: int | No
     if sum(min_lengths) > max_frames:  # Even with no slack it is too long, so objects are shown in parts.
         max_lengths = min_lengths
         min_lengths = [1] * len(acts)
-    kept_share = max(max_frames - sum(min_lengths), 0) / max(sum(max_lengths) - sum(min_lengths), 1)
+    granted_share = max(max_frames - sum(min_lengths), 0) / max(sum(max_lengths) - sum(min_lengths), 1)
     lengths = [
-        int(low + kept_share * (high - low)) for low, high in zip(min_lengths, max_lengths, strict=True)
+        int(low + granted_share * (high - low)) for low, high in zip(min_lengths, max_lengths, strict=True)
     ]
 
     return [

@@ -1,8 +1,9 @@
 """Draw the frames of a synopsis. This is its second pass, after ``tubes.py`` and ``scheduling.py``.
 
 A frame is the empty scene, a cutout of each object on show, a label with each object's real time, and a
-banner which says that the picture is a composite. ``pipeline.py`` encodes the frames, and reports the overlap
-of objects that is counted here.
+banner which says that the picture is a composite. The scene fades from one saved background to the next, to
+suit the objects on show. An undated object's label has the time into its file. ``pipeline.py`` encodes the
+frames, and reports the overlap of objects that is counted here.
 
 A *cutout* is a rectangle of a frame, with a *matte* that marks an object's pixels. A *tube* is one object's
 cutouts, which wait in the *spool*, a temporary file. A *group* is tubes that stay in step, and an *act* is a
@@ -34,9 +35,9 @@ _TEXT_GROUND_OPACITY = 0.7
 _FONT_SIZE_DIVISOR = 48
 # It is at least this many pixels.
 _MIN_FONT_SIZE = 9
-# The line from a label to its object gets a pixel thicker for so many rows of the picture.
+# The line from a label to its object is one pixel thick, plus one for every so many rows of the picture.
 _ROWS_PER_LINE_WIDTH = 1000
-# A label changes sides only to hide this much less, as a share of its area.
+# A label moves to another side of its object only if it hides less there, by this share of its own area.
 _LABEL_HYSTERESIS = 0.15
 # Seconds in which one background fades into the next.
 _FADE_SECONDS = 2
@@ -118,7 +119,7 @@ class SynopsisRenderer:
     def _visible_cutouts(
         self, playing: list[_GroupedTube], frame: int, with_dates: bool
     ) -> list[_VisibleCutout]:
-        """Read the cutouts for one frame of the act. The nearest, which reach lowest, come last."""
+        """Read the cutouts for one frame of the act. The lowest count as nearest, and come last."""
         visible = []
         for group_number, scheduled in playing:
             tube_frame = scheduled.span[frame - scheduled.start]
@@ -172,7 +173,8 @@ class SynopsisRenderer:
 def _choose_background_tubes(schedule: list[ScheduledTube], fade_frames: int) -> list[ScheduledTube]:
     """Return the tube whose background is shown at frame 0, at ``fade_frames``, at twice that, and so on.
 
-    Of the tubes on show around that frame, it is the median by real time. With none, the last choice stays.
+    Of the tubes on show around each such frame, the one with the median real time is chosen. If none is on
+    show, the previous choice is repeated.
     """
     on_show: list[list[ScheduledTube]] = [[] for _ in range(schedule_length(schedule) // fade_frames + 2)]
     for scheduled in schedule:
@@ -192,8 +194,8 @@ def _choose_background_tubes(schedule: list[ScheduledTube], fade_frames: int) ->
 def _fit_to_size(picture: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     """Return a picture at the synopsis's width and height.
 
-    One that lacks only a row or a column, because a side is odd, has its last repeated. Another camera's is
-    scaled, and gets black bars if it has another shape.
+    A picture that is one row or column short, because a side is odd, has its last row or column repeated. A
+    picture of any other size is scaled, and gets black bars if it has another shape.
     """
     output_width, output_height = size
     height, width = picture.shape[:2]

@@ -1,11 +1,13 @@
-"""Decide when each object is shown in a synopsis, so that objects hardly cover each other.
+"""Decide when each object is shown in a synopsis, so that objects cover each other as little as possible.
 
 ``pipeline.py`` calls this between cutting the objects out (``tubes.py``) and drawing them (``rendering.py``).
 A *tube* is one object's cutouts, frame by frame. There are three steps:
 
 1. ``group_companions`` puts objects that were together into a *group*, whose tubes stay in step.
 2. ``split_by_lighting`` sorts a camera's groups into *acts*. Only the groups of one act share the screen.
-3. ``schedule_without_overlap``, or ``schedule_within_length``, gives each group of an act its start.
+3. ``schedule_without_overlap`` gives each group of an act its start, and allows only slight overlap. If the
+   result is too long, ``schedule_within_length`` is used instead. It accepts any overlap, and splits the
+   groups and tubes that do not fit.
 
 Overlap is measured coarsely. The screen is a grid of *cells*, and a set of cells is the bits of an int. Time
 goes in *steps* of a few frames.
@@ -27,18 +29,20 @@ from .tubes import ObjectTube, tubes_with_parts
 _MAX_COMPANION_DISTANCE = 1.0
 # Their boxes are compared in at most this many frames.
 _MAX_COMPARED_FRAMES = 48
-# Objects that came within this many seconds of each other, and also went so, were together.
+# Two objects were together, however far apart, if they both came and went within this many seconds of each
+# other.
 _SIMULTANEOUS_SECONDS = 0.5
-# An act takes in later objects while its light comes back within this many seconds, as a lamp's does.
+# Light may change and come back, as a lamp's does. So a group may join an act before the latest, if it came
+# within this many seconds of that act's last group.
 _MAX_LIGHT_RETURN_SECONDS = 3600
-# Only this many of the latest acts can take in more.
+# A group can join only one of this many latest acts.
 _MAX_OPEN_ACTS = 4
 # The share of its cells that a group may have in common with the groups that are placed before it.
 _MAX_GROUP_OVERLAP = 0.05
 # The share of its cells that one object may have in common with those of all other groups.
 _MAX_OBJECT_OVERLAP = 0.12
-# At each step, this many waiting groups may start, so a group may overtake the others among them.
-# More pack tighter, and keep less to the real order.
+# At each step, this many of the waiting groups are tried, so a later one may start before an earlier one.
+# A longer queue packs the objects more tightly, but strays further from their real order.
 _QUEUE_LENGTH = 24
 # With a fixed length, a group starts within this many seconds of its place in the order.
 _MAX_SHIFT_SECONDS = 10
@@ -52,7 +56,8 @@ class ScheduledTube(NamedTuple):
     Attributes:
         tube: The object's cutouts.
         span: The frames of the tube that are shown. That is all of them, unless it had to be split.
-        start: The frame at which they start: of its group, its act or the synopsis, as scheduling goes on.
+        start: The frame at which the span starts. It counts from the start of its group at first, from that
+            of its act once it is scheduled, and from that of the synopsis in the final result.
     """
 
     tube: ObjectTube
@@ -80,9 +85,10 @@ def shift_schedule(schedule: list[ScheduledTube], frames: int) -> list[Scheduled
 
 
 def group_companions(tubes: list[ObjectTube]) -> list[TubeGroup]:
-    """Group the tubes of one camera, so that objects which were together, even by way of others, stay so.
+    """Group the tubes of one camera, so that objects which were together are shown together.
 
-    The tubes must be sorted by time, and the groups then are too.
+    If A was with B, and B with C, all three are one group. The tubes must be sorted by time, and the groups
+    then are too.
     """
     # All tubes of a group share one list. To join two groups, the smaller list goes into the larger.
     members_of = {tube: [tube] for tube in tubes}
@@ -122,7 +128,8 @@ def _companion_pairs(tubes: list[ObjectTube]) -> Iterator[tuple[ObjectTube, Obje
 def _were_together(a: EventPart, b: EventPart) -> bool:
     """Whether two objects in one file belong together.
 
-    They do if they came and went at once, or touched, or were beside each other for half the shorter stay.
+    They do if they came and went at the same times, if their boxes ever overlapped, or if they were beside
+    each other for half the shorter stay.
     """
     first = max(a.interval.first_frame, b.interval.first_frame)
     last = min(a.interval.last_frame, b.interval.last_frame)
@@ -272,7 +279,8 @@ def _group_footprints(group: TubeGroup, frames_per_step: int) -> list[_TubeFootp
 def schedule_without_overlap(groups: list[TubeGroup]) -> list[TubeGroup]:
     """Return an act's groups, each shifted to start as early as it can with hardly any overlap.
 
-    The search is greedy. At each step, those of the next groups in line start for which there is room.
+    The search is greedy. At each step, it tries the next waiting groups in order, and starts each one that
+    has room.
     """
     frames_per_step = groups[0][0].tube.timing.frames_per_step
     footprints = [_group_footprints(group, frames_per_step) for group in groups]

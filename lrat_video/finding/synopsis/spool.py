@@ -1,8 +1,9 @@
 """A temporary file in which a synopsis's pictures wait to be drawn, so that memory does not grow with them.
 
 ``tubes.py`` appends a cutout of each object in each frame, and ``backgrounds.py`` the empty scenes. Each
-keeps only the offset, by which ``rendering.py`` reads the picture back. A record is a header, a JPEG of the
-pixels and a PNG of the matte.
+remembers only the offset, by which ``rendering.py`` reads the picture back. A record is a header, a JPEG of
+the pixels and a PNG of the matte, so the pixels come back slightly changed. An empty scene is stored as a
+cutout of the whole frame, with an opaque matte of one pixel.
 """
 
 import os

@@ -1,14 +1,15 @@
 """Cut each object out of its frames. This is the first pass of a synopsis.
 
 ``pipeline.py`` calls ``extract_tubes`` for each camera. That fills in each object's *tube*: a *cutout* for
-each frame, and a note of which parts of the screen it covers. ``scheduling.py`` then finds the tube a time,
-and ``rendering.py`` draws it, with the opacities from ``matte_opacities``. The cutouts wait in the *spool*, a
-temporary file.
+each frame at the synopsis's frame rate, and a note of which parts of the screen it covers. ``scheduling.py``
+then finds the tube a time, and ``rendering.py`` draws it, with the opacities from ``matte_opacities``. The
+cutouts wait in the *spool*, a temporary file.
 
 A cutout is the *window* of the frame around the object, with a *matte* that marks the object's pixels. The
 activity index has only a coarse *outline* of the object, so the matte comes from comparing the window with
-the empty scene. Where the object looks like the scene, the matte may have a hole, but the same scene then
-shows through it.
+the empty scene. Where the object looks like the scene, the matte may have a hole. That hardly shows, because
+the object is drawn over much the same scene. Where the empty scene has never been seen, the outline itself is
+used.
 """
 
 import functools
@@ -46,11 +47,11 @@ from .spool import Cutout, CutoutSpool
 
 # The spool offset of a tube's frame that has no cutout, and shows nothing.
 MISSING_FRAME = -1
-# Objects are kept apart on a grid with this many columns of cells.
+# The scheduler measures the overlap of objects on a grid over the picture, with this many columns of cells.
 _GRID_COLUMNS = 64
 # The rows of that grid.
 _GRID_ROWS = 36
-# They are kept apart at about this many steps of time a second.
+# It measures overlap in steps of time, of which a second of the synopsis has about this many.
 _STEPS_PER_SECOND = 8
 # Seconds that are decoded before and after an object, to see the scene without it.
 _MARGIN_SECONDS = 1.0
@@ -71,7 +72,7 @@ _MIN_THRESHOLD = 3
 _MAX_THRESHOLD = 12
 # A change of exposure is measured if more than this share of a window is away from all objects.
 _MIN_EXPOSURE_SHARE = 0.25
-# It is measured on one in so many of those pixels.
+# It is measured on one in this many of those pixels.
 _EXPOSURE_STRIDE = 7
 # A matte fades out toward the window's edges, over this share of its shorter side.
 _EDGE_FADE_SHARE = 0.06
@@ -86,7 +87,8 @@ class SynopsisTiming(NamedTuple):
 
     Attributes:
         rate: The synopsis's frames a second.
-        pace: Its seconds for each real second. That is 1, or less for a time-lapse.
+        pace: The seconds of the synopsis for each real second. It is 1, or less for a time-lapse, which is
+            sped up.
     """
 
     rate: Fraction
@@ -94,7 +96,7 @@ class SynopsisTiming(NamedTuple):
 
     @property
     def frames_per_step(self) -> int:
-        """The frames in a step, which is the unit of time in which objects are kept apart."""
+        """The frames in a step, which is the unit of time in which overlap is measured."""
         return max(round(self.rate / _STEPS_PER_SECOND), 1)
 
     def to_frames(self, seconds: float) -> int:
@@ -372,7 +374,7 @@ def _fade_edges(matte: np.ndarray, window: Region, scene: BackgroundEstimator) -
     fade_length = max(_EDGE_FADE_SHARE * min(matte.shape), 1)
 
     def ramp(count: int, is_start_at_border: bool, is_end_at_border: bool) -> np.ndarray:
-        """Return the float32 weights of ``count`` pixels along one axis. A true flag lifts its side to 1."""
+        """Return ``count`` float32 weights along one axis, which fade at each end that is not at a border."""
         rising = np.minimum((np.arange(count, dtype=np.float32) + 0.5) / fade_length, 1)
         return np.minimum(np.maximum(rising, is_start_at_border), np.maximum(rising[::-1], is_end_at_border))
 

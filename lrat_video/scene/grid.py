@@ -51,8 +51,7 @@ def mean_square_differences_4x4(first: np.ndarray, second: np.ndarray) -> np.nda
 def frame_quantiles(cells: np.ndarray, quantile: float, minimum: float) -> np.ndarray:
     """Return a quantile of each frame of (T, rows, columns) values, or ``minimum`` if that is larger.
 
-    The result is (T, 1, 1) float32. A frame is sorted only if enough of its values exceed the minimum, which
-    is rare.
+    The result is (T, 1, 1) float32. A frame is sorted only if enough of its values exceed the minimum.
     """
     flat = cells.reshape(len(cells), -1)
     quantiles = np.full((len(cells), 1, 1), minimum, np.float32)

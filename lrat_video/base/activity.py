@@ -57,8 +57,8 @@ class ActivityTrack(NamedTuple):
 class TimeKeys(NamedTuple):
     """Some of a clip's ``frames`` and the ``ticks`` at which they start, as (count,) rising integers.
 
-    The last time key is the end of the clip: its frame is one past the last. An index with no tracks and no
-    gaps is stored without any time keys.
+    The last time key is the end of the clip: its frame is one past the last. If a clip has no tracks and its
+    frames are evenly spaced, its index is stored without time keys, and both arrays are read back empty.
     """
 
     frames: np.ndarray
@@ -69,7 +69,7 @@ class Activity(NamedTuple):
     """All tracks of a clip, in the order of their first frames, and the times of its frames.
 
     Attributes:
-        pixels_per_unit: The size of the unit in which boxes are measured.
+        pixels_per_unit: Multiply a box's coordinates by this to get pixels.
         keys_per_track: (tracks,); how many keys each track has.
         key_frames, key_boxes, shapes: The arrays of ``ActivityTrack``, for all tracks one after another.
         time_keys: The times of the clip's frames.
@@ -115,7 +115,11 @@ class Activity(NamedTuple):
         return np.interp(frames, self.time_keys.frames, self.time_keys.ticks)
 
     def end_ticks(self, frames: np.ndarray) -> np.ndarray:
-        """Return the time at which each of these frames ends, in ticks. Only frame 0 can last over a gap."""
+        """Return the time at which each of these frames ends, in ticks.
+
+        A frame ends when the next starts. Before a gap in the recording it ends sooner, as judged by the
+        duration of the frame before it. Frame 0 has none before it, so it always lasts until the next.
+        """
         previous_start, start, next_start = (self.start_ticks(frames + k) for k in (-1, 0, 1))
         until_next = next_start - start
         max_duration = _MAX_DURATION_RATIO * (start - previous_start)
@@ -128,11 +132,11 @@ def simplify_polyline(frames: np.ndarray, values: np.ndarray, tolerances: np.nda
     This is the Ramer-Douglas-Peucker method: a span is split at its worst frame until all are near enough.
 
     Args:
-        frames: (count,), rising. The first and the last are always kept.
+        frames: (count,), rising. The first and the last are always chosen.
         values: (count, dimensions); a point for each frame.
         tolerances: Of the same shape; how far each interpolated value may be off.
     """
-    kept = {0, len(frames) - 1}
+    chosen = {0, len(frames) - 1}
     spans = [(0, len(frames) - 1)]
     while spans:
         first, last = spans.pop()
@@ -145,9 +149,9 @@ def simplify_polyline(frames: np.ndarray, values: np.ndarray, tolerances: np.nda
         excess = (errors - tolerances[between]).max(axis=1)
         if excess.max() > 0:
             worst = first + 1 + int(excess.argmax())
-            kept.add(worst)
+            chosen.add(worst)
             spans += [(first, worst), (worst, last)]
-    return sorted(kept)
+    return sorted(chosen)
 
 
 class _FrameTime(NamedTuple):
@@ -161,8 +165,8 @@ class _FrameTime(NamedTuple):
 class TimeKeyCollector:
     """Reduces the times of a clip's frames to time keys, as the frames arrive.
 
-    An interpolated time is exact to a twentieth of its frame's duration, or to one tick if that is more.
-    It is never off by more than a tenth of the duration.
+    An interpolated time may be off by one tick, but the tolerance is at least a twentieth of the frame's
+    duration, and at most a tenth.
     """
 
     def __init__(self) -> None:

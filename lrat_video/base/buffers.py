@@ -1,8 +1,8 @@
 """A pool that reuses the memory of large arrays, such as those that hold a run of frames for the codec.
 
 Getting fresh pages from the system costs more than most of what is then done with them. So within
-``reuse_buffers``, which the codec's thread pools (``Workers``) enter, the memory of an array from ``empty``
-goes back to the pool when the array is freed.
+``reuse_buffers``, which the codec's thread pools (``Workers``) enter, the memory of a large array from
+``empty`` goes back to the pool when the array is freed. Arrays that are made in any other way are not pooled.
 
 ``release_idle_buffers`` and ``trim_heap`` do the opposite: they give memory back, to lower the peak.
 """
@@ -20,10 +20,10 @@ import numpy as np
 _MIN_POOLED_BYTES = 1 << 22
 # An idle buffer is reused if it is at most this many times the size needed. More wastes more memory.
 _MAX_OVERSIZE = 2.5
-# A new buffer has one spare byte for this many, so that a slightly larger array fits in it later.
+# A new buffer is larger than needed by its size divided by this, so that a slightly larger array fits later.
 _BYTES_PER_SPARE_BYTE = 7
 
-# It is re-entrant, because freeing an array while it is held returns that array's buffer to the pool.
+# The lock is re-entrant, because an array may be freed while it is held, which runs ``_return_to_pool``.
 _lock = threading.RLock()
 _idle_buffers: list[np.ndarray] = []
 # How many ``reuse_buffers`` blocks are open, over all threads.
@@ -56,11 +56,12 @@ def empty(*shape: int) -> np.ndarray:
         if fitting:
             buffer = _idle_buffers.pop(fitting[-1])
         else:
-            # The idle buffers go first, so that they never add to the peak of memory.
+            # Free the idle buffers before allocating, so that they never add to the peak of memory.
             _idle_buffers.clear()
             buffer = np.empty(size + size // _BYTES_PER_SPARE_BYTE, np.uint8)
 
-    # Through a memoryview, every view of the result keeps this array alive, and not just the buffer.
+    # NumPy would make a slice of ``buffer`` refer straight to ``buffer``. Going through a memoryview makes
+    # all views refer to ``array``, so the finalizer runs only when the last of them is gone.
     array = np.frombuffer(buffer.data, np.uint8, size)
     weakref.finalize(array, _return_to_pool, buffer)
     return array.reshape(shape)

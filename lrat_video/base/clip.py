@@ -17,8 +17,8 @@ import numpy as np
 from .errors import InputError
 from .h26x.packets import CodedFrame
 
-# The side of a cell in luma pixels. Cells are the squares that are marked as changed, and that the object
-# layer takes or leaves. The .lrat format fixes this value.
+# The side of a cell in luma pixels. The codec decides for each cell whether it has changed, and whether
+# it is coded as part of a moving object. The .lrat format fixes this value.
 CELL = 16
 
 # Code points of ITU-T H.273 for the colour matrix. UNSPECIFIED also serves for primaries and transfer.
@@ -45,7 +45,7 @@ TOP_FIRST = "tff"
 BOTTOM_FIRST = "bff"
 FIELD_ORDERS = PROGRESSIVE, TOP_FIRST, BOTTOM_FIRST
 
-# The most bytes of ``ExtraData`` that are kept of one original, because no more are read back.
+# The most bytes of ``ExtraData`` that are stored for one original. The reader of .lrat files refuses more.
 MAX_EXTRA_BYTES = 1 << 26
 # The first words of some labels of ``ExtraData`` that other modules look for. They mark an SEI unit of H.264
 # or HEVC, a box at the top level of an MP4, and the packet of a frame that is not shown.
@@ -92,8 +92,8 @@ class Frame(NamedTuple):
     Attributes:
         planes: One (H, W) grey or (H, W, 3) RGB array, or else Y with half-size Cb and Cr. They are uint8,
             except that a ``FrameReader`` may give deeper samples, which ``Source`` then maps to 8 bits.
-        coded: The camera's packets for this frame. It is set only while those are intact, and ``planes``
-            are what they decode to, once turned upright and brought to 8-bit 4:2:0.
+        coded: The camera's H.264 or HEVC packets for this frame. It is None unless they are intact and decode
+            to exactly these ``planes``, after turning upright and conversion to 8-bit 4:2:0.
     """
 
     planes: Sequence[np.ndarray]

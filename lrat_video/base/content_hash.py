@@ -56,7 +56,7 @@ def hash_blocks(blocks: Iterable[bytes]) -> ContentHash:
 def prefix_checksums(path: Path) -> tuple[int, ...]:
     """Return the CRC-32 of a file's first 1 KiB, 2 KiB, 4 KiB and so on, as far as it has that many bytes.
 
-    A copy that is cut short shares the first few with the complete file.
+    A copy that is cut short has fewer checksums, but those that it has match the complete file's.
     """
     checksums: list[int] = []
     crc32 = 0

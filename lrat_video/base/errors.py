@@ -22,7 +22,7 @@ class InputError(LratError, ValueError):
 
 
 class DamagedFileError(InputError):
-    """A .lrat file fails a checksum or holds a value the format forbids."""
+    """A .lrat file fails a checksum or holds a value the format forbids, or its list of copies is corrupt."""
 
 
 class ChangedInputError(InputError):
@@ -42,7 +42,7 @@ class OutputError(LratError, OSError):
 
 
 class LratWarning(UserWarning):
-    """A solver in ``tensor/`` gave a result, with something the user should know. Other code logs instead."""
+    """A warning about the result of a solver in ``tensor/``. All other code warns through ``logging``."""
 
 
 @contextmanager

@@ -3,7 +3,8 @@
 An output is written under a hidden name, flushed to the disk, and only then renamed. That is called
 *publishing* it. Commands use one of two context managers:
 
-* ``staged_outputs`` is for files that are thrown away if the work fails.
+* ``staged_outputs`` is for files that are thrown away if the work fails. They are published one by one, so
+  a crash at that point may leave only some of them.
 * ``resumable_output`` is for one file whose unfinished *part file* a later run can carry on with.
 
 The other functions check and choose the names of outputs, lock a folder against other runs, flush to the
@@ -30,8 +31,9 @@ log = logging.getLogger(__name__)
 
 # The error numbers by which a file system says that it offers no locks, or cannot be asked to flush.
 _UNSUPPORTED_ERRNOS = {errno.EINVAL, errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
-# FAT, exFAT, SMB and Windows refuse these characters, a last dot or space, and the names of devices.
+# FAT, exFAT, SMB and Windows refuse these characters in a name, and a dot or a space at its end.
 _UNPORTABLE = re.compile(r'[\x00-\x1f"*:<>?\\|]|[. ]$')
+# They also refuse the names of devices, with or without a suffix.
 _DEVICE_NAME = re.compile(r"(?:con|prn|aux|nul|com[0-9]|lpt[0-9])(?=\.|$)", re.IGNORECASE)
 # The part file of an output whose name has this many bytes or more is named by a hash: most disks allow 255.
 _LONG_NAME_BYTES = 200
@@ -220,7 +222,7 @@ class PartFile:
 
     Attributes:
         is_worth_keeping: Called if the work stops early, to decide whether the file stays for ``--resume``.
-            The writer may replace it.
+            It says yes by default, and the code that writes the file may assign another function.
     """
 
     def __init__(self, path: Path, file: BinaryIO) -> None:
@@ -233,8 +235,8 @@ class PartFile:
 def resumable_output(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterator[PartFile]:
     """Open the target's part file, with whatever an earlier run left there, and publish it at the end.
 
-    If the block raises, the part file is deleted unless it ``is_worth_keeping``. The target is checked only
-    at the end, so call ``check_target`` before any long work.
+    If the block raises, the part file is deleted, unless it has been begun and ``is_worth_keeping``. The
+    target is checked only at the end, so call ``check_target`` before any long work.
 
     The part file is locked against other runs until it has its final name. Windows cannot rename an open
     file, so there it is closed first. That is safe, because the rename fails if another run has opened it.

@@ -4,9 +4,9 @@ A *kernel* is a function that Numba compiles to machine code on its first call, 
 disk by kernel_cache.py. Kernels release the GIL, check no bounds, and divide by zero as NumPy does.
 
 * ``kernel`` has strict arithmetic. Whatever a decoder computes must be strict.
-* ``fast_kernel`` may reorder sums. It is for the solvers and the encoder's search.
-* ``inner_kernel``, ``fast_inner_kernel`` and ``inlined_kernel`` can be called only by other kernels. Of
-  these, only the fast one is not strict.
+* ``fast_kernel`` may reorder sums. It is for the solvers, the detector and the encoder's search.
+* ``inner_kernel`` and ``inlined_kernel`` are strict, and ``fast_inner_kernel`` is not. These three can be
+  called only by other kernels.
 
 Importing this file also registers a listener, which tells the user when compiling starts.
 ``time_without_compiling`` leaves that wait out of a timing.
@@ -53,14 +53,14 @@ _PREFETCH_OPTIONS = 0, 3, 1
 
 # For each kernel that has no cache, by name, a sentence that tells the user why.
 _uncached: dict[str, str] = {}
-# Callbacks that run once, when a kernel must first be compiled, unless some kernel has no cache. The command
-# line uses this to compile further kernels on other cores.
+# Callbacks that run once, when a kernel must first be compiled. The command line uses this to have a second
+# process compile further kernels. That needs the cache, so no callback runs if some kernel has no cache.
 before_compiling: list[Callable[[], None]] = []
 
 
 def kernel(function: F) -> F:
     """Compile with strict IEEE arithmetic, which gives the same result on every machine."""
-    return _compile(function, fastmath=False)  # Left unset, it is inherited from the first caller.
+    return _compile(function, fastmath=False)  # If unset, Numba takes it from the first caller.
 
 
 def fast_kernel(function: F) -> F:

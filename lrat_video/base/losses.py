@@ -1,8 +1,10 @@
 """The ways in which a stored recording can fall short of its *original*, the file that it was made from.
 
 The readers in ``media`` and the checks in ``archive`` report shortfalls. An original that has one is not safe
-to delete, unless the user has accepted that kind of loss with ``--drop``. The command line imports this file,
-so it loads nothing heavy.
+to delete, unless the user has accepted that kind of loss with ``--drop``. Some shortfalls have no kind, and
+can never be accepted. The ordinary loss of compression, within the promised quality, is no shortfall.
+
+The command line imports this file, so it loads nothing heavy.
 """
 
 from enum import StrEnum
@@ -15,7 +17,7 @@ class LossKind(StrEnum):
     ALPHA = "alpha"  # Pixels that are not opaque
     COLOUR = "colour"  # Colour that is stored in grey, or a microscope's channels
     DAMAGE = "damage"  # Frames that are marred, missing or cut off
-    DEPTH = "depth"  # More than 8 bits in a sample
+    DEPTH = "depth"  # More than 8 bits in a sample, unless the camera's own packets are stored
     DETAIL = "detail"  # Less picture quality than was promised or asked for
     HIDDEN = "hidden"  # Frames that an MP4's edit list hides, and that are not stored
     METADATA = "metadata"  # Tags, GPS and other such data that is not stored
@@ -33,11 +35,11 @@ def parse_loss_kinds(text: str) -> set[LossKind]:
 
 
 class Shortfall(NamedTuple):
-    """Something of an original that the stored recording cannot give back, or is not known to.
+    """Something in an original that the stored recording lacks, or cannot be shown to have.
 
     Attributes:
         text: A sentence for the user.
-        kind: What ``--drop`` must name to accept the loss. With None, nothing accepts it.
+        kind: What ``--drop`` must name to accept the loss. With None, the original is never safe to delete.
     """
 
     text: str

@@ -1,7 +1,7 @@
 """Say how a picture is turned upright, as a video's display matrix or a photo's EXIF asks.
 
 The readers find the ``Orientation``, and ``planes.orient_planes`` applies it. A camera's own packets are
-stored unturned, so theirs is stored with them.
+stored as they are, so their orientation is stored with them, and applied after decoding.
 """
 
 from typing import NamedTuple

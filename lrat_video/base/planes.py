@@ -6,8 +6,8 @@ A frame's ``Planes`` are uint8 arrays in one of three layouts:
 * RGB: one (H, W, 3) array;
 * 4:2:0: Y as (H, W), then Cb and Cr at half the height and width, rounded up.
 
-``luma`` and ``rgb_to_planes`` aside, nothing here changes the colour matrix or the range. A result may share
-memory with its input.
+Only ``luma`` and ``rgb_to_planes`` change the colour matrix or the range. A result may share memory with its
+input.
 """
 
 from collections.abc import Callable, Sequence

@@ -257,7 +257,7 @@ def load_lanes(typing_context: Any, picture: Any, y: Any, x: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         llvm_type = context.get_value_type(result_type)
         array, y, x = values
-        # The last lane is located only for the check of bounds that comes with that.
+        # Locating a lane emits Numba's bounds check. That is the only reason to locate the last one.
         last_x = builder.add(x, x.type(LANES - 1))
         _locate_lanes(context, builder, picture, (array, y, last_x), llvm_type)
         return builder.load(_locate_lanes(context, builder, picture, values, llvm_type).pointer, align=1)
@@ -288,7 +288,7 @@ def load_partial_lanes(typing_context: Any, picture: Any, y: Any, x: Any) -> Any
 
 @intrinsic
 def store_lanes(typing_context: Any, picture: Any, y: Any, x: Any, lanes: Any) -> Any:
-    """Write the lanes from ``picture[y, x]`` on, which must exist. Those past the row's end are dropped."""
+    """Write lanes from ``picture[y, x]`` on. That sample must exist; lanes past the row's end are dropped."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         vector = values[3]
@@ -321,8 +321,9 @@ def multiply_high(lanes: Lanes, factor: int) -> Lanes:
 def prefetch_rows(picture: Any, first_row: int, row_count: int, x: int) -> None:
     """Prefetch one step's share of the next ``row_count`` rows of a uint8 picture.
 
-    Call it at each step of ``LANES`` columns along the current rows. By their end, all the next rows have
-    been asked for. A processor that reads several rows side by side does not foresee the next by itself.
+    A kernel that reads several rows side by side calls this at each step of ``LANES`` columns, with ``x`` as
+    its column. By the end of those rows, all of the next rows, from ``first_row`` on, have been prefetched.
+    The processor's own prefetcher does not foresee that pattern.
     """
     for offset in range(0, row_count * LANES, _CACHE_LINE_BYTES):
         prefetch(picture, first_row * picture.shape[1] + row_count * x + offset)

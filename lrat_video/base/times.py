@@ -38,7 +38,7 @@ _EPOCH = dt.datetime(1970, 1, 1)
 # 2100. Clocks that change and change back between two of these are not noticed.
 _PROBE_TIMES = range(SECONDS_PER_DAY, 4_102_444_800, 5 * SECONDS_PER_DAY)
 _SECONDS_PER_UNIT = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
-# Times of day recur for at most this many seconds of a clip, or over 12 years. It bounds the list of days.
+# Times of day are matched only in a clip's first so many seconds (12 years), to bound the list of days.
 _MAX_RECURRING_SECONDS = 4e8
 
 # One end of a period: seconds from a clip's start, a time of day, a whole day, or a moment.
@@ -127,7 +127,7 @@ def local_zone() -> TimeZone:
 
 @functools.cache
 def _local_zone(tz_variable: str | None, *_cache_key: object) -> TimeZone:
-    """Tabulate the machine's zone. The further arguments only renew the cache when that zone changes."""
+    """Tabulate the machine's zone. ``_cache_key`` only makes the cache miss if that zone has changed."""
     name = (tz_variable or os.path.realpath("/etc/localtime")).removeprefix(":").rpartition("zoneinfo/")[2]
     is_zone_name = re.fullmatch(r"UTC|[A-Z][A-Za-z]+(/[A-Za-z][\w+-]*)+", name)
     return _tabulate_zone(lambda seconds: time.localtime(seconds).tm_gmtoff, name if is_zone_name else "")
@@ -226,8 +226,8 @@ class Period(NamedTuple):
     ) -> Iterator[tuple[float, float]]:
         """Yield the start and end of each part of the period that touches a clip, in seconds from its start.
 
-        A window is not cut to the clip, so it may start below 0 or end at infinity. A change of the clocks
-        within the clip splits it in two.
+        A window is not cut to the clip, so it may start below 0 or end at infinity. If the UTC offset changes
+        within the clip, a window that spans the change is yielded as two.
 
         Args:
             clip_start: In epoch seconds. With None, the clip starts at 00:00, and no date selects it.
@@ -254,7 +254,7 @@ class Period(NamedTuple):
             for daily_start, daily_end in self._daily_windows(since_midnight, duration):
                 start = max(daily_start, low)
                 end = min(daily_end, high)
-                # A period that ends just as the clip starts has none of it, unless it is only that moment.
+                # A window that ends just as the clip starts misses it, unless it also starts then.
                 reaches_the_clip = end > 0 or start == 0
                 if start <= end and reaches_the_clip and start < duration:
                     yield start, end
@@ -306,9 +306,9 @@ def _seconds_into_clip(
     if bound is None or isinstance(bound, dt.time):
         return open_end
     if not isinstance(bound, dt.date):
-        return bound
+        return bound  # It is in seconds from the clip's start already.
     if clip_start is None:
-        return -open_end  # A date selects nothing of a clip that has none.
+        return -open_end  # The clip has no date, so make the window empty.
 
     if not isinstance(bound, dt.datetime):
         midnight = as_if_utc(dt.datetime.combine(bound, dt.time()))

@@ -1,7 +1,8 @@
-"""Walk a tree of files, tell by a file's *stamp* (its size and times) if it has changed, and judge its name.
+"""Walk a tree of files, and record each file's *stamp*: its size and times, which show if it has changed.
 
-The commands that take a tree, such as ``archive``, find their files through ``walk_tree``. Names are sorted
-in natural order here, and told by their suffixes to be those of clips or of .lrat files.
+The commands that take a tree, such as ``archive``, find their files through ``walk_tree``. It sorts names as
+plain text, so f10 comes before f2. Callers that want natural order use ``natural_sort_key``. Other helpers
+here tell by its suffix whether a name is that of a clip or of a .lrat file.
 
 A recorder's tree may have a million files, so paths are plain text here. Nothing heavy is imported.
 """
@@ -67,7 +68,8 @@ class FileStamp(NamedTuple):
         """Whether an equal stamp proves that the file was not written in between.
 
         That takes a real change time, which no program can set back. In its place, Windows gives the
-        creation time, and FAT and exFAT give the creation or the modification time, in coarse steps.
+        creation time, and FAT and exFAT give the creation or the modification time, in coarse steps. So a
+        change time is not trusted if it is a multiple of that step, or earlier than the modification time.
         """
         is_coarse = self.changed % _FAT_TIME_STEP == 0
         return sys.platform != "win32" and not is_coarse and self.changed >= self.modified
@@ -152,9 +154,9 @@ def walk_tree(
 ) -> Iterator[FolderListing]:
     """Yield each folder of a tree once, without hidden names and without the folders in ``avoid``.
 
-    Housekeeping folders are named but not entered. So is a link that leads out of the tree, unless
-    ``follow_links`` is set. Linked folders come last, so a folder that can be reached in two ways is found
-    under its real name.
+    Housekeeping folders are reported in the listing, but not entered. A link that leads out of the tree is
+    likewise reported but not followed, unless ``follow_links`` is set. Linked folders come last, so a folder
+    that can be reached in two ways is found under its real name.
     """
     real_root = os.path.realpath(root)
     avoided = [os.path.realpath(path) for path in avoid]
@@ -240,7 +242,7 @@ def walk_files(root: Path, wanted: Callable[[str], bool]) -> Iterator[FileEntry]
     """Yield the entries of a tree whose paths under it are wanted, even those that have an error.
 
     Links are followed, because an archive may keep a camera's folder on another disk. A folder that cannot be
-    listed gets a warning, and so does a link to nothing that is not yielded.
+    listed gets a warning. So does a broken link whose name is not wanted, since it may stand for a folder.
     """
     for folder in walk_tree(root, follow_links=True):
         if folder.error:

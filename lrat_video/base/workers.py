@@ -4,9 +4,9 @@ A *chunk* is a run of frames that is coded by itself. Several chunks are worked 
 out small tasks. Threads are enough for that, because compiled code releases the GIL. Callers must keep
 their results independent of the number of threads.
 
-``results_in_order`` is a loop that runs ahead of its consumer: it keeps a bounded number of futures
-open, on any executor. ``prefetch_in_thread`` is that loop on a thread that runs a generator. A ``Limit``
-counts what one such loop cannot: things that several loops share, or that another thread frees.
+``results_in_order`` submits items to any executor a bounded number ahead of its consumer, and yields the
+results in order. ``prefetch_in_thread`` uses it to run a generator ahead on another thread. ``Limit`` is a
+semaphore, for a bound that several such loops share, or whose slots another thread gives back.
 """
 
 import math
@@ -161,8 +161,9 @@ def prefetch_in_thread(
     If the generator raises, the error is raised here, after the items that came before it. Close this
     generator to stop the thread; that closes ``items`` and ``limit`` too.
 
-    ``limit`` bounds the items that are alive. The thread takes a slot before it makes each item, and whoever
-    frees the item gives the slot back. Items come in batches, so it should have at least ``count`` slots.
+    ``limit`` bounds the items that are in memory. The thread takes a slot before it makes each item, and the
+    caller must release the slot once it has freed the item. Items are handed over in batches, so the limit
+    should have at least ``count`` slots.
     """
     slots = limit or Limit()
     batch_size = max(count // _PREFETCH_BATCHES, 1)

@@ -5,11 +5,12 @@ FFmpeg does two things with a slice that is cut or lost:
 * It stops, and leaves the rest of the picture as its buffer last was. ``PictureFiller`` finds those
   pixels in a reused buffer, and gives them the values of the picture before. In a fresh buffer they are 0,
   which ``has_blank_blocks`` looks for.
-* It reads on past the slice's end, and decodes whatever it finds there. ``append_junk_to_slices`` makes
-  such a slice decode differently, and leaves an intact one as it is.
+* It reads on past the slice's end, and decodes whatever it finds there. So a cut slice decodes differently
+  after ``append_junk_to_slices``, while an intact one gives the same picture. The reader of a camera's files
+  tests only a stream's last packet in this way, by decoding it twice.
 
-The reader of a camera's files and the decoder of packets in a .lrat file both use this, so that they give
-the same pictures.
+That reader and the decoder of packets in a .lrat file both use ``PictureFiller``, so that they give the same
+pictures.
 """
 
 from collections import deque
@@ -40,9 +41,12 @@ _JUNK = b"\x55\xaa" * 8
 class PictureFiller:
     """Gives a defined value to the 8x8 blocks that an HEVC decoder leaves unwritten in a reused buffer.
 
-    FFmpeg decodes into a pool of buffers. This class keeps each picture for a few frames, and stripes its
-    buffer before that goes back to the pool. Stripes in a later picture are pixels that nothing wrote.
-    So a picture's samples must be copied before the next few are given to ``fill``.
+    FFmpeg decodes into a pool of buffers. This class holds each picture for a few frames, and overwrites its
+    buffer with stripes before that goes back to the pool. Stripes in a later picture are pixels that the
+    decoder did not write.
+
+    Striping destroys the picture. So the caller must copy what it needs of one before it gives the next few
+    to ``fill``.
     """
 
     def __init__(self) -> None:
@@ -50,7 +54,7 @@ class PictureFiller:
         self._capacity = _MIN_HELD_PICTURES
 
     def fill(self, picture: "av.VideoFrame") -> bool:
-        """Copy the last picture into the unwritten blocks of this one, and return whether there were any.
+        """Fill this picture's unwritten blocks from the previous picture, and return whether it had any.
 
         The decoder shares the buffer, so later pictures are predicted from the filled one.
         """
@@ -86,7 +90,7 @@ def append_junk_to_slices(units: NalUnits, codec: str) -> NalUnits:
 def has_blank_blocks(picture: "av.VideoFrame") -> bool:
     """Whether Y, Cb and Cr are all 0 at some point of a coarse grid, as in a buffer that was never used.
 
-    An intact stream can have such green blocks too, so this shows damage only together with another sign.
+    Such pixels show as green. An intact stream can have them too, so this alone does not prove damage.
     """
     grids = []
     for plane, samples in zip(picture.planes, _samples_of(picture), strict=True):

@@ -9,7 +9,9 @@ The video reader uses this on a camera's packets, and the decoder on stored ones
 * *Extradata* is FFmpeg's name for a stream's header in its container, which holds the first parameter sets.
 
 ``FrameNumGapDetector`` tells what FFmpeg does not: that an H.264 reference frame is lost. FFmpeg silently
-makes such a frame up, and every picture up to the next keyframe is predicted from that.
+makes such a frame up, and every picture up to the next keyframe is predicted from that. HEVC has no such
+check here; see hevc_damage.py.
+
 Numbers in brackets, such as (7.4.3), are clauses of ITU-T H.264.
 """
 
@@ -114,7 +116,7 @@ def split_nal_units(data: bytes, prefix_bytes: int) -> list[tuple[bytes, bytes]]
 
 
 def decodable_units(data: bytes, codec: str, prefix_bytes: int) -> tuple[bytes, ...]:
-    """Return the NAL units of a packet that a decoder reads."""
+    """Return a packet's NAL units, without filler and without those whose role is ``UNREAD``."""
     units = (unit for unit, _ in split_nal_units(data, prefix_bytes))
     return tuple(unit for unit in units if nal_role(unit, codec) not in (NalRole.FILLER, NalRole.UNREAD))
 
@@ -193,7 +195,7 @@ class ParameterSets:
         return tuple(self._by_key[key] for key in sorted(self._by_key))
 
     def update(self, units: Iterable[bytes]) -> bool:
-        """Take in the sets among these NAL units, and return whether no other set is in force."""
+        """Take in the parameter sets among these NAL units. Return whether they are now the only ones."""
         new_sets = {
             parameter_set_key(unit, self._codec): unit
             for unit in units
@@ -298,12 +300,14 @@ def is_intra_slice(unit: bytes) -> bool:
 class FrameNumGapDetector:
     """Follows ``frame_num`` through an H.264 stream. It rises by one after each reference frame (7.4.3).
 
-    A stream may declare that it allows gaps. Many cameras do, and leave none, so that is ignored.
+    A gap is reported even if the stream declares that it allows gaps. Many cameras declare it and leave none.
 
     A gap is not reported at a picture that starts afresh: an IDR, or an intra reference picture in a
     progressive stream that keeps only one reference frame. No picture from there on can be predicted from a
-    lost one. After a gap, FFmpeg may still drop intact pictures as out of order. ``media/survey`` finds that
-    by counting frames, which it cannot do in an interlaced stream, so there the gap is reported.
+    lost one.
+
+    After such a gap, FFmpeg may still drop intact pictures as out of order. ``media/survey`` notices that by
+    counting frames. It cannot count them in an interlaced stream, so there only an IDR starts afresh.
     """
 
     def __init__(self) -> None:

@@ -1,8 +1,9 @@
 """Records that carry a camera's H.264 or HEVC packets along with the frames that they decode to.
 
-The video reader attaches them to each frame whose packets are intact. The encoder may then store the packets
-in place of new coding (*passthrough*), and a writer can copy them into a video without loss. The functions
-here join NAL units into bytes, wrap bytes for FFmpeg, and say which pixel formats passthrough allows.
+The video reader attaches them to a frame if its packets are intact from the keyframe on, and its pixel format
+can be stored. The encoder may then store the packets in place of new coding (*passthrough*), and a writer can
+copy them into a video without loss. The functions here join NAL units into bytes, wrap bytes for FFmpeg, and
+say which pixel formats passthrough allows.
 
 * A *NAL unit* is the smallest piece of such a stream: a slice of a picture, a parameter set, and so on.
 * A *packet* is the NAL units of one picture.
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
 
 # The codecs whose packets can be stored as they are, by FFmpeg's names.
 PASSTHROUGH_CODECS = "h264", "hevc"
-# A run of frames that starts inside a GOP needs the GOP's earlier packets, its lead-in. Beyond this many
-# bytes into a GOP, they are no longer held for that.
+# A run of frames that starts inside a GOP needs the GOP's earlier packets, its lead-in. Those are held in
+# memory up to this many bytes. Further into a GOP, passthrough can continue but cannot start.
 MAX_LEAD_IN_BYTES = 1 << 25
 # The pixel formats with colour that stored packets may decode to.
 _STORABLE_YUV_FORMATS = {
@@ -52,8 +53,8 @@ class GopStart(NamedTuple):
     """What is needed to start decoding at a frame, besides that frame's packets.
 
     Attributes:
-        lead_in: The packets, from the keyframe on, that earlier frames needed too, as in an open GOP, or
-            whose frames are not shown.
+        lead_in: Packets that must be decoded first, from the keyframe on. Usually there are none. They are
+            those that came with earlier frames, as in an open GOP, and those of frames that are not shown.
     """
 
     config: DecoderConfig

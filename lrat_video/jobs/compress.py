@@ -1,11 +1,15 @@
 """Compress one clip to a .lrat file: open the inputs, claim the output, encode, and report.
 
-``compress`` is the Python API. The command line and ``archive/store.py`` call ``compress_clip``, which can
-also join several inputs into one file. The encoding itself is run by ``compression/pipeline.py``.
+``compress`` is the Python API. The command line calls ``compress_clip`` for a single clip. For a tree,
+``archive/store.py`` calls it once for each output, which may join several inputs. The encoding itself is run
+by ``compression/pipeline.py``.
 
-The output is written to a *part file*, which takes its name only when it is complete. A run that is
+The output is written to a hidden *part file*, which is renamed only when it is complete. A run that is
 interrupted leaves the part file behind if it has a whole *chunk* (a run of coded frames), and ``resume``
-carries on after the last. With ``force``, an old output that could not be made again is moved aside.
+carries on after the last chunk. With ``size``, only the first of the several passes can be resumed.
+
+``force`` overwrites an old output, unless that holds something that could not be made again from the files
+at hand. Then the old output is renamed to NAME~2.lrat.
 """
 
 import logging
@@ -53,8 +57,9 @@ class TreeContext(NamedTuple):
 
     Attributes:
         names: Their paths under the tree, to be stored.
-        attributions: Their cameras and start times. It may be empty, and each is then worked out alone.
-        links: How each is tied to the recorder's other files of the same stream.
+        attributions: Their cameras and start times. If the list is empty, each input works out its own.
+        links: If the recorder cut one stream into files: what each input needs of the files before it in
+            order to decode, and what to store of its end for the file after it.
     """
 
     names: list[str]
@@ -96,13 +101,13 @@ def compress(
             (T, H, W) or (T, H, W, 3) RGB.
         output: The .lrat file to write. It appears whole or not at all.
         psnr: The luma quality to reach, in dB. With neither this nor ``size``, it is 38.
-        size: The most bytes, in place of a quality.
+        size: The largest size of the file in bytes, in place of ``psnr``.
         floor: No 16x16 cell of any frame will be worse, in dB. By default it is 8 below ``psnr``;
-            ``"off"`` aims at the mean alone. With ``size``, the size comes first.
-        max_error: No luma sample will be off by more.
+            ``"off"`` aims at the mean alone. With ``size``, the floor may be missed.
+        max_error: No luma sample will be off by more than this many levels.
         scene: ``"coarse"`` keeps objects and clocks at full size, but not noise or the fine motion of
             leaves. The floor is then on the means of 4x4 pixels, 11 below ``psnr``, and no mean is promised.
-        exact_events: Keep the camera's own packets from 2 s before each event to 2 s after, if they are
+        exact_events: Store the camera's own packets from 2 s before each event to 2 s after, if they are
             intact H.264 or HEVC.
         audio: False leaves the sound out.
         value_range: The values that become 0 and 255, for samples that are not 8-bit.
@@ -147,9 +152,9 @@ def compress_clip(
 ) -> CompressResult:
     """Compress the inputs, one after another, into one .lrat file.
 
-    ``report`` is the folder for ``--report``. With ``force`` an old output is replaced, but if it may be the
-    only copy of a recording, it is kept under another name. Without ``tree``, each input's camera and time
-    are worked out from it alone, and it is stored under its bare name.
+    ``report`` is the folder for ``--report``. With ``force`` an old output is overwritten, or renamed if it
+    may be the only copy of a recording. Without ``tree``, each input's camera and time are worked out from
+    that input alone, and its name is stored without any folder.
     """
     began = time.perf_counter()
     source = _open_inputs(inputs, request, tree)
@@ -164,8 +169,8 @@ def compress_clip(
         with resumable_output(output, force, source.files) as part_file:
             resumed_frames = _encode_into(part_file, pipeline, output, resume)
             if force and output.exists():
-                # Without a tree, nothing is known of the stream, so the new file keeps no tail: the last
-                # packets, which the recorder's next file may need in order to decode.
+                # A tail is a stream's last packets, which the recorder's next file may need in order to
+                # decode. The old output may store one. Without a tree, the new output never does.
                 loses_a_tail = not tree and keeps_a_tail(output)
                 if loses_a_tail or not _can_recreate_old_output(output, source):
                     move_aside(output)
@@ -196,7 +201,7 @@ def _open_input(
 ) -> Source:
     """Open one input, note any doubts about its camera and time, and close up false jumps in its timestamps.
 
-    A caller that passes an ``attribution`` has warned of its doubts, so those are stored but not logged.
+    A caller that passes an ``attribution`` has already warned of its doubts, so they are not logged again.
     """
     with errors_blaming_input(os.fspath(clip) if isinstance(clip, str | os.PathLike) else "the array"):
         source = request.open_source(clip, link=link)
@@ -212,7 +217,7 @@ def _open_input(
 
 
 def _encode_into(part_file: PartFile, pipeline: CompressionPipeline, output: Path, resume: bool) -> int:
-    """Complete the part file of ``output``, and return how many frames were kept from an earlier run."""
+    """Complete the part file of ``output``, and return how many frames an earlier run had written."""
     was_begun = part_file.path.stat().st_size > 0
     writer = ContainerWriter(part_file.file, pipeline.header, resume)
     resumed_frames = writer.totals.frames
@@ -234,9 +239,10 @@ def _encode_into(part_file: PartFile, pipeline: CompressionPipeline, output: Pat
 
 
 def _can_recreate_old_output(output: Path, source: JoinedSource) -> bool:
-    """Whether the files that the old output was made from are among these inputs, beside them or beside it.
+    """Whether every file that the old output was made from is still at hand.
 
-    It is also true if both the old and the new output are made from arrays.
+    Each must be one of these inputs, or lie in the folder of an input or of the output. The answer is also
+    yes if both the old and the new output are made from arrays in memory.
     """
     if not source.files and was_made_from_array(output):  # The caller holds the arrays, and chose this name.
         return True
@@ -246,7 +252,7 @@ def _can_recreate_old_output(output: Path, source: JoinedSource) -> bool:
 
 
 def build_compress_result(name: str, output: Path, request: CompressRequest) -> CompressResult:
-    """Describe a finished .lrat file as a result of ``compress``. ``name`` is its input's.
+    """Describe a finished .lrat file as a result of ``compress``. ``name`` is the name of its input.
 
     ``seconds`` is 0, for the caller to fill in.
     """

@@ -24,8 +24,8 @@ class CopyName(NamedTuple):
     Attributes:
         name: The copy's path under the tree that it came from.
         modified: Its modification time, in seconds since 1970.
-        original: The name under which the recording is stored.
-        crc32: The checksum of their content, as a camera may use a name again.
+        original: The name that the .lrat file has for the same content.
+        crc32: The checksum of the content. The name alone is not enough, since a camera may reuse it.
     """
 
     name: str
@@ -69,7 +69,7 @@ def _parse_copy_name(name: str, modified: float, original: str, crc32: int, **la
 
 
 def add_copy_names(lrat_file: Path, copies: Iterable[CopyName]) -> None:
-    """Record those of these copies whose names are new for their originals. No name is removed."""
+    """Add these copies to the JSON file, except those that it has already. No name is ever removed."""
     recorded = read_copy_names(lrat_file)
     known = {(copy.name, copy.original, copy.crc32) for copy in recorded}
     new = [copy for copy in dict.fromkeys(copies) if (copy.name, copy.original, copy.crc32) not in known]

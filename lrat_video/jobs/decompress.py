@@ -1,12 +1,14 @@
 """The ``decompress`` command: decode a .lrat file, or a tree of them, to videos or arrays.
 
 ``cli/codec.py`` calls one of three functions. ``decompress`` makes one output of one file,
-``decompress_tree`` does that for each file of a tree, and ``split_tree`` gives back the *originals*: the
-files that were joined into each .lrat file. The steps are in ``decompression/``.
+and ``decompress_tree`` does that for each file of a tree. ``split_tree`` makes one output for each
+*original*, a file that went into a .lrat file, though not with the original's very bytes. The steps are in
+``decompression/``.
 
 If all the frames asked for are stored as the camera's own packets, and need no cropping or retiming, they can
-often be copied into a video without encoding. What else the originals held, such as GPS data, goes to a
-*sidecar*, a ZIP file beside the video. An array gets none.
+often be copied into a video without encoding. Sound and subtitles go into the video too, except with
+``--fps``. If the originals held other data, such as GPS, it goes to a *sidecar*, a ZIP file beside the video.
+An array gets only the pixels.
 """
 
 import logging
@@ -71,8 +73,8 @@ def decompress(
 ) -> DecompressResult:
     """Write the selected frames of a .lrat file as the kind of file that the suffix of ``output`` names.
 
-    Damage that is met is an error. With ``salvage``, damaged frames are instead left out, and listed in the
-    result, unless none is intact.
+    Damaged frames are an error. With ``salvage``, they are instead left out and listed in the result, and it
+    is an error only if no selected frame is intact.
     """
     began = time.perf_counter()
     suffix = output.suffix.lower()
@@ -185,7 +187,7 @@ def decompress_tree(
 
 
 def split_tree(tree: Path, folder: Path, suffix: str, period: Period, **options: Any) -> DecompressTreeResult:
-    """Write the originals of a .lrat file, or of a tree of them, under ``folder``.
+    """Write one output under ``folder`` for each original of a .lrat file, or of a tree of them.
 
     Videos get this ``suffix``. ``options`` are those of ``OriginalsRestorer``.
     """
@@ -208,7 +210,7 @@ def _restore_each_file(
 ) -> DecompressTreeResult:
     """Call ``restore`` for each .lrat file that overlaps the period, and add up the results.
 
-    A file that fails stops no other. It gets a row with its error, and the output that ``output_for`` names.
+    If a file fails, the others are still restored. Its row has the error, and the path from ``output_for``.
     """
     if folder.suffix.lower() in OUTPUT_SUFFIXES and not folder.is_dir():
         raise InputError(f"{tree} gives many files, and {folder} is a name for one; give -o a folder.")
@@ -245,4 +247,5 @@ def _overlaps_period(path: Path, period: Period) -> bool:
     metadata = container.header.metadata
     recorded = metadata.recorded.seconds if metadata.recorded else None
     duration = float(container.totals.end_time * container.header.clip.tick)
+    # Unlike in ``decompress``, a time of day that misses a dated file is not tried as a time into the file.
     return any(period.windows(recorded, duration, metadata.display_zone))

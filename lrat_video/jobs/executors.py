@@ -5,11 +5,12 @@ their tasks to a ``ChunkExecutor``, and writes what comes back. ``open_executor`
 ``archive/task_runner.py`` also sends the work on whole files to a cluster, through ``run_on_worker``.
 
 Raw frames take most of the memory, so the pipeline reads only a few chunks ahead. The executor says how
-many, and the pipeline makes that a ``Limit``: ``chunks_in_memory``. Its reading thread takes a slot for each
-chunk, and the executor gives the slot back when the chunk's frames are freed.
+many, and the pipeline makes a semaphore with that many slots: ``chunks_in_memory``. The pipeline's reading
+thread takes a slot for each chunk. The local executor gives the slot back when the chunk's frames are freed,
+and the cluster's as soon as it has handed the task to Dask.
 
-With ``--scene coarse``, a chunk is *coarse*: it frees its frames early, and keeps only the 16x16 cells that
-are *marked* as objects, for x264 to encode.
+With ``--scene coarse``, a chunk is *coarse*. It frees its frames before x264 runs, and holds on only to the
+16x16 cells that are *marked* as objects. Any other chunk holds its frames until it is encoded.
 
 Dask is optional, so it is imported only inside functions.
 """
@@ -39,13 +40,15 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-# To save memory for x264, one coarse chunk fewer may be read ahead, if it has more luma samples than this...
+# To leave memory for x264, the local executor may have one coarse chunk fewer read ahead. It saves memory in
+# this way only if a chunk has more luma samples than this.
 _LARGE_CHUNK_SAMPLES = 100_000_000
-# ...and there are fewer threads than this.
+# With this many threads or more, it never saves memory in that way.
 _MANY_CORES = 4
-# Saving starts when more cells than this are marked at some time in a chunk. x264's memory follows them.
+# Saving starts when more cells than this are marked at some time in a chunk. x264's memory grows with them.
 _START_SAVING_CELLS = 500
-# It ends at this many. The two are far apart, because fresh memory is slow.
+# Saving stops at a chunk with at most this many. The gap makes switching rare, since each switch frees or
+# allocates a chunk's buffers, which is slow.
 _STOP_SAVING_CELLS = 150
 
 # Seconds to wait for a Dask scheduler to answer.
@@ -70,7 +73,7 @@ class ChunkExecutor(Protocol):
     jobs: int | None
 
     def max_chunks_in_memory(self, samples: int, is_coarse: bool) -> int:
-        """Return how many chunks of this many luma samples may be in memory, with the one being read."""
+        """Return how many chunks of this many luma samples may be in memory, counting the one being read."""
 
     def encode(self, tasks: Iterable[ChunkTask], samples: int, chunks_in_memory: Limit) -> Iterator[Chunk]:
         """Yield the encoded chunks in the order of their tasks, with few tasks in flight.
@@ -91,8 +94,8 @@ class LocalExecutor:
     def max_chunks_in_memory(self, samples: int, is_coarse: bool) -> int:
         """Return the number of chunks that are encoded at once, and usually one more that is being read.
 
-        A coarse chunk takes about as long to read as to encode. Reading then keeps one of the threads
-        busy, and needs no chunk of its own.
+        A coarse chunk takes about as long to read as to encode, so reading keeps one core busy. The chunk
+        being read then counts as one of those worked on at once, but at least two chunks are allowed.
         """
         at_once = max_chunks_in_flight(samples, self.jobs)
         return max(at_once, 2) if is_coarse else at_once + 1
@@ -136,7 +139,8 @@ def _leave_memory_for_x264(chunks_in_memory: Limit, marked_cells: int) -> None:
 class ClusterExecutor:
     """Sends chunks, or any other work, to Dask workers. Several clips may use it at once.
 
-    Each task is for one thread. The scheduler holds what a task needs, so a lost one runs again.
+    Each chunk is encoded by one thread. The scheduler holds a task's inputs, so if a worker dies, it runs the
+    task again on another.
 
     Attributes:
         client: The ``distributed.Client``.
@@ -180,7 +184,7 @@ class ClusterExecutor:
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         """Return Dask's future for a call. This package's version is added as its last argument."""
-        # As attributes of a callable, the arguments are safe from Dask's search for keys in them.
+        # Dask searches plain arguments for the keys of other tasks. Inside a ``partial`` it leaves them be.
         return self.client.submit(partial(function, *arguments, __version__), key=f"lrat-{uuid4().hex}")
 
 

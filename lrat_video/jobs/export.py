@@ -61,7 +61,7 @@ class _OpenInput(NamedTuple):
         format: That of the frames, with the size of the selected region.
         selection_in_original: The selection that finds the same frames and region in the original.
         files: The files that are read, which no output may replace.
-        original_bytes: The size of the original, or 0 if it is not known.
+        original_bytes: The size of the original's file, or 0 if it is not known. Only a .lrat records it.
     """
 
     frames: Iterator[Frame]
@@ -219,7 +219,10 @@ def _open_factors(input_name: str, selection: Selection, method: str) -> _OpenIn
 
 
 def _in_original(region: Region, span: range, x: int, y: int, first_frame: int) -> Selection:
-    """Return where some frames lie in the original, of a clip that was cut at (x, y) and ``first_frame``."""
+    """Return the selection that finds this region and these frames of a clip in its original.
+
+    The clip's top left corner is at (x, y) in the original, and its frame 0 is ``first_frame`` there.
+    """
     roi = region._replace(x=region.x + x, y=region.y + y)
     return Selection(roi=roi, start=first_frame + span.start, frames=len(span))
 
@@ -232,7 +235,10 @@ def _pixel_frames(source: Source) -> Iterator[Frame]:
 
 
 def _beside_originals(original: Source, frames: Iterator[Frame], every: int, scale: int) -> Iterator[Frame]:
-    """Yield each frame as three panels: original, result and error. ``frames`` has one in ``every``."""
+    """Yield each frame as three panels: original, result and error.
+
+    ``frames`` has already been thinned to one frame in ``every``, and the original is thinned to match.
+    """
     original_frames = islice(_pixel_frames(original), 0, None, every)
     for frame in frames:
         original_frame = next(original_frames, None)
@@ -256,17 +262,21 @@ def _write_gif(
     every: int,
     progress: Progress,
 ) -> None:
-    """Write a GIF that plays at the clip's speed, or at ``--fps``. ``frames`` has one in ``every``."""
-    kept: list[Frame] = []
-    for frame in frames:
-        kept.append(frame)
-        if len(kept) * frame.pixels.size > _MAX_GIF_BYTES:
-            raise InputError("That is too much for one GIF; pass --frames, --every or --roi.")
-        progress("Exporting", len(kept), None)
+    """Write a GIF that plays at the clip's speed, or at ``--fps``.
 
-    end_times = [frame.time for frame in kept[1:]] + [kept[-1].time + kept[-1].duration * every]
+    ``frames`` has already been thinned to one frame in ``every``, so each is shown that many times as long.
+    """
+    gif_frames: list[Frame] = []
+    for frame in frames:
+        gif_frames.append(frame)
+        if len(gif_frames) * frame.pixels.size > _MAX_GIF_BYTES:
+            raise InputError("That is too much for one GIF; pass --frames, --every or --roi.")
+        progress("Exporting", len(gif_frames), None)
+
+    last = gif_frames[-1]
+    end_times = [frame.time for frame in gif_frames[1:]] + [last.time + last.duration * every]
     seconds_shown = [
         float(every / selection.fps if selection.fps else (end - frame.time) * clip.tick)
-        for frame, end in zip(kept, end_times, strict=True)
+        for frame, end in zip(gif_frames, end_times, strict=True)
     ]
-    drawing.write_gif(path, [frame.pixels for frame in kept], seconds_shown)
+    drawing.write_gif(path, [frame.pixels for frame in gif_frames], seconds_shown)

@@ -27,9 +27,9 @@ class LratSource:
 
     Attributes:
         region: The part of the picture that is read.
-        format: That of the frames as they are yielded: the region's size, and the tick (the unit of their
-            times) of any ``--fps``.
-        notes: Warnings about the input. It has none.
+        format: That of the frames as they are yielded. It has the region's size. With ``--fps``, its tick
+            (the unit of the frames' times) is the duration of one frame at that rate.
+        notes: Warnings about the input. The list is always empty.
         count_hint: The number of selected frames.
         start_seconds: The seconds from the file's first frame to the first selected one.
         recorded: When the first selected frame was taken, if the file has a date.
@@ -54,6 +54,7 @@ class LratSource:
         first_entry = next(entry for entry in self._container.entries if self._span.start in entry.span)
         times = self._container.read_chunk(first_entry).timing.times
         self._start_ticks = int(times[self._span.start - first_entry.first_frame])
+        # With --fps, each frame lasts one tick of the new format, so a frame's number is its time.
         self.start_seconds = (selection.start if selection.fps else self._start_ticks) * self.format.tick
         file_start = metadata.recorded
         self.recorded = file_start and StartTime(

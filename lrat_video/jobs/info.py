@@ -1,7 +1,8 @@
 """The ``info`` command for one .lrat file: what it holds, and with ``--verify`` whether it is intact.
 
 ``file_facts`` decodes nothing. It also makes up most of the result of ``compress``. ``archive/info.py`` calls
-``file_info`` for each file of a tree. docs/commands.md explains the keys of the results.
+``file_info`` for each file, and adds the totals of a tree and the results of ``--against``. docs/commands.md
+explains the keys of the results.
 
 A file's bytes are reported by *layer*: the low-rank scene, the moving objects in H.264, the corrections to
 both, the camera's own packets, sound, subtitles, and the container for all the rest.
@@ -59,8 +60,11 @@ def file_info(
 def file_facts(container: Container, tree: Path | None = None) -> FileFacts:
     """Return what is known of a .lrat file without decoding it.
 
-    The qualities are those that the encoder measured on the frames that it decoded. ``tree`` is the folder
-    in which the file was found, if any. Its path there names the camera, if the file does not.
+    The qualities are those that the encoder measured and stored. Frames that are the camera's own packets
+    count as exact. The worst cell may be of chroma, and in a coarse scene it is measured on 4x4 means.
+
+    ``tree`` is the folder in which the file was found, if any. If the file stores no camera, the camera's
+    name is taken from the file's path.
     """
     header = container.header
     clip = header.clip
@@ -77,7 +81,7 @@ def file_facts(container: Container, tree: Path | None = None) -> FileFacts:
     tracks: list[SideTrack] = []
     activity_index = b""
     origins = Origins([], [])
-    with suppress(DamagedFileError):  # They are not needed for the rest, and --verify names the damage.
+    with suppress(DamagedFileError):  # The other facts do not need these, and --verify names the damage.
         title, tracks = unpack_tags(metadata.tags)
         activity_index, origins = _read_index_and_origins(container)
     layers["container"] = {"bytes": container_bytes, "activity_bytes": len(activity_index)}
@@ -124,7 +128,11 @@ def file_facts(container: Container, tree: Path | None = None) -> FileFacts:
 
 
 def _content_layers(container: Container) -> dict[str, LayerFacts]:
-    """Return the bytes of each layer but the container. An ``area`` is a share of all luma samples."""
+    """Return the bytes of each layer but the container.
+
+    An ``area`` is a share of all luma samples. ``mend_bytes`` is the public name for the residual blocks,
+    which are a part of the corrections.
+    """
     clip = container.header.clip
     frame_count = container.totals.frames
     sizes = container.totals.layer_sizes

@@ -4,8 +4,9 @@ The command line, the Python API and ``archive/`` each build a ``CompressRequest
 request then opens the inputs, and gives the encoder its settings. docs/commands.md explains each flag.
 
 Qualities are in dB. ``psnr`` is the PSNR of all the luma, and the *floor* is that of the worst 16x16 cell of
-any frame. A *coarse* scene keeps objects at full size, but the change of the background only at quarter size.
-Its floor is on the means of 4x4 pixels, and it promises no overall PSNR.
+any frame. A *coarse* scene codes objects at full size, but changes of the background only at quarter size.
+Its floor is measured on the means of 4x4 pixels, and it promises no overall PSNR. It is the default of
+``archive``, while ``compress`` defaults to a *full* scene.
 """
 
 import math
@@ -30,34 +31,36 @@ from ..recorders.analysis import NamingRules
 DEFAULT_PSNR = 38.0
 # The values of --scene.
 SCENE_MODES = ["full", "coarse"]
-# With --size, the size wins over a stated floor, which is kept at least this many dB below a pass's PSNR.
+# With --size, a floor that the user states is lowered if need be, to this many dB below each pass's PSNR.
 _SIZED_FLOOR_GAP_DB = 5.0
-# With --size, objects are put first by this many dB, so that they are the last to lose quality.
+# With --size, objects are coded this many dB better, to be the last to lose quality. Not with --floor off.
 _SIZED_OBJECT_GAIN_DB = 1.5
 
 
 class CompressRequest(NamedTuple):
     """Everything that decides a file's bytes, apart from the input.
 
-    ``compress`` on the command line fills most fields from the flags of the same names. ``archive/`` sets
-    ``hidden``, ``rate``, ``stores_once`` and ``splits_sizes``.
+    ``compress`` on the command line fills most fields from the flags of the same names. ``archive`` sets
+    ``hidden``, ``rate``, ``stores_once`` and ``splits_sizes``. ``compress --join`` sets ``stores_once`` too.
 
     Attributes:
-        selection: The region and the frames to keep, and any rate to use in place of their times.
-        size: The most bytes, in place of ``psnr``.
-        max_error: No luma sample may be off by more.
-        motion: "auto" lets H.264 take what moves. "off" leaves all to low rank, and keeps no camera packets.
+        selection: The region and the frames to store, and any frame rate to use in place of their times.
+        size: The largest size of the file in bytes, in place of ``psnr``.
+        max_error: No luma sample may be off by more than this many levels.
+        motion: "auto" lets x264 code the moving objects. With "off", the low-rank layer codes everything,
+            and the camera's own packets are never stored in place of our coding.
         chunk_frames: The frames in a chunk, a run that is coded together. With None, the encoder chooses.
         floor: In dB, or "off" to aim at the mean alone, or None for the usual gap below ``psnr``.
-        exact_events: Keep the camera's own packets around each event.
+        exact_events: Store the camera's own packets around each event.
         value_range: The values that become 0 and 255, for samples that are not 8-bit.
-        hidden: Also store the frames that an edit list hides.
+        hidden: Also store the frames that an MP4's edit list hides.
         rate: Frames a second, for inputs that state none.
         names: How to read the camera and the time from an input's path.
         zone: The camera's time zone.
-        stores_once: The file is to stand for every copy of its inputs, so more checksums of them are stored.
-        splits_sizes: Frames of another size than the first are left out, for the caller to store in another
-            file. Otherwise they are scaled.
+        stores_once: Inputs with the same content are stored only once. The file then gets further checksums
+            of its inputs, by which a later run recognises their copies.
+        splits_sizes: If the picture size changes within an input, the frames that differ from the first are
+            left out, for the caller to store in another file. Otherwise they are scaled.
     """
 
     selection: Selection = Selection()
@@ -81,7 +84,7 @@ class CompressRequest(NamedTuple):
     splits_sizes: bool = False
 
     def validated(self) -> "CompressRequest":
-        """Check the options, and return them in one spelling, so that equal requests have equal checksums."""
+        """Check the options, and return them normalised, so that equal requests have equal checksums."""
         if self.psnr is not None and self.size is not None:
             raise InputError("Both a PSNR and a size were given; pass one of them.")
         psnr = DEFAULT_PSNR if self.psnr is None else self.psnr
@@ -149,8 +152,8 @@ class CompressRequest(NamedTuple):
     def checksum(self) -> int:
         """A CRC-32 of the options, by which a later run tells whether it would write the same file.
 
-        It is stored in each file, so the text that it is taken of must never change. ``stores_once`` and
-        ``splits_sizes`` are not in it.
+        It is stored in each file, so the way in which the options are written out here must never change.
+        ``stores_once`` and ``splits_sizes`` are not covered.
         """
         selection = self.selection
         values: list[object] = [
@@ -199,8 +202,9 @@ class CompressRequest(NamedTuple):
     ) -> Source:
         """Open an input to be read as this request asks.
 
-        With ``is_quiet``, its notes are gathered but not logged. ``link`` ties it to the recorder's other
-        files of the same stream.
+        With ``is_quiet``, its warnings are gathered but not logged. If the recorder cut one stream into
+        files, ``link`` says which earlier packets must be decoded first. An input of the type
+        ``MissingFrames`` gives only those frames of a file that the archive does not hold yet.
         """
         options = ReadOptions(
             include_hidden=self.hidden,
@@ -218,7 +222,10 @@ class CompressRequest(NamedTuple):
         return Source(clip, self.selection, self.gray, keeps_audio, self.value_range, options)
 
     def encoder_settings(self, psnr: float | None = None) -> EncoderSettings:
-        """Return the encoder's settings, once ``validated``. ``psnr`` is one pass's, with ``--size``."""
+        """Return the encoder's settings. The request must have been ``validated``.
+
+        With ``--size``, the clip is encoded several times, and ``psnr`` is the quality to try in this pass.
+        """
         psnr = psnr or self.psnr or DEFAULT_PSNR
         floor = None  # It stays so for "off".
         if isinstance(self.floor, float):

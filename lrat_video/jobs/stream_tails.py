@@ -2,11 +2,13 @@
 
 Many recorders cut their stream into files (*segments*) between keyframes, or write the parameter sets only
 once. A segment then decodes only after the *tail* of the one before: the parameter sets, and the packets from
-the last keyframe on. That one may be deleted before the next arrives, so its .lrat file can keep the tail.
-A segment's ``StreamLink``, which ``archive/streams/`` makes, says how much of it.
+the last keyframe on (or from the keyframe before, as with an open GOP). The earlier segment may be deleted
+before the later one arrives, so its .lrat file can store the tail. The segment's ``StreamLink``, which
+``archive/streams/`` makes, says how much to store: nothing, the parameter sets, or the packets too.
 
-The tail is an XTRA section (a list of labelled byte strings) of its own. There, packets that the file holds
-already become references. ``compression/provenance.py`` writes it, and ``archive/streams/`` reads it.
+The tail gets an XTRA section (a list of labelled byte strings) of its own. A packet that the .lrat file holds
+already is stored there as a reference. ``compression/provenance.py`` calls ``write_tail``, and
+``archive/streams/`` calls ``read_tail``.
 """
 
 import json
@@ -24,14 +26,14 @@ from ..media.bitstream.continuity import StreamEnd, StreamLink, StreamTail, Tail
 
 # Bytes of the length that stands before each stored NAL unit.
 _LENGTH_BYTES = 4
-# A tail is small if it takes no more than these bytes...
+# A tail counts as small if it takes at most this many bytes, plus the share below.
 _SMALL_TAIL_BYTES = 32_000
-# ...plus this share of its file. That covers a GOP of a few seconds in an hour's file, even of a quiet scene.
+# A share of the .lrat file's size. It covers a GOP of a few seconds in an hour's file, even of a quiet scene.
 _SMALL_TAIL_SHARE = 0.04
 
 
 class StoredTail(NamedTuple):
-    """The packets that a .lrat file keeps for the next segment, and how their own segment ended."""
+    """The tail that a .lrat file stores for the next segment, and how the tail's own segment ended."""
 
     tail: StreamTail
     end: StreamEnd
@@ -40,8 +42,8 @@ class StoredTail(NamedTuple):
 def write_tail(writer: ContainerWriter, path: str, link: StreamLink, span: range) -> int:
     """Store as much of a segment's tail as its link asks for, and return the section's offset, or 0 if none.
 
-    ``path`` is the recorder's file, and ``span`` has its frames in the .lrat file. If pictures are wanted
-    only when small, and are not, the parameter sets alone are stored.
+    ``path`` is the recorder's file, and ``span`` has its frames in the .lrat file. If the link asks for the
+    packets only if they are small, and they prove too large, the parameter sets alone are stored.
     """
     if link.kept_tail is TailRetention.NOTHING:
         return 0
@@ -51,7 +53,8 @@ def write_tail(writer: ContainerWriter, path: str, link: StreamLink, span: range
         return writer.add_extras(_tail_records(tail, end), span)
 
     if link.kept_tail is TailRetention.PICTURES_IF_SMALL:
-        # ``bytes_left`` is the room until the file outgrows its input. Half is left for later sections.
+        # The file may be only slightly larger than its input, and ``bytes_left`` is the room up to that.
+        # Half of the room is left for later sections.
         max_bytes = min(_SMALL_TAIL_BYTES + _SMALL_TAIL_SHARE * writer.size, writer.bytes_left / 2)
         offset = writer.add_extras(_tail_records(tail, end), span, max_bytes)
         if offset:
@@ -74,7 +77,7 @@ def _tail_records(tail: StreamTail, end: StreamEnd) -> list[ExtraData]:
 
 
 def read_tail(file: str, segment: Segment) -> StoredTail:
-    """Return the tail that a .lrat file keeps of one original. ``segment`` is its record of that one."""
+    """Return the tail that a .lrat file stores for one segment, given the file's record of that segment."""
     records = Container(Path(file)).read_extras(segment._replace(extras_offset=segment.tail_offset))
     with json_errors_as_damage():
         stream, sets, *packets = (record.data for record in records)

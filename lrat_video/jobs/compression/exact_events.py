@@ -1,8 +1,12 @@
 """``--exact-events``: find the frames that must be stored as the camera's own packets.
 
-An *event* is a time in which something moves, as ``search`` would report it. One is known only long after its
-first frames would have been encoded. So ``pipeline.py`` has the whole clip read here first. That reading also
-makes the clip's search index (its *activity*). The archive's verifier calls ``event_windows`` too.
+An *event* is a time in which something moves, as ``search`` would report it. The frames that must be *exact*
+are those of each event with a margin on both sides, from the keyframe before. In a long clip, the first and
+the last seconds must be exact too. Whether the camera's packets are usable there is not checked here.
+
+An event is known only long after its first frames would have been encoded. So ``pipeline.py`` has the whole
+clip read here first. That reading also makes the clip's search index (its *activity*). The archive's verifier
+calls ``event_windows`` too.
 """
 
 import bisect
@@ -23,14 +27,15 @@ from ...scene.detect.track_pieces import ALL_TRACKS
 
 # Seconds before and after each event that are exact too.
 EVENT_MARGIN_SECONDS = 2.0
-# A file of at least this many seconds has its ends exact too, for events in the files before and after it.
+# A clip of at least this many seconds also has a margin at each end, for events in the neighbouring files.
 _LONG_FILE_SECONDS = 300.0
-# Frames that are added at the end of a span, so that a clip can end where no frame needs a later one.
+# Frames added at the end of each run. B-frames refer to later frames, so a copy of an event's packets may
+# have to run on a little.
 _REORDER_FRAMES = 8
 
 
 class ExactEventSpans(NamedTuple):
-    """A clip's search index, and the runs of frames that must be exact. They are in order, and apart."""
+    """A clip's search index, and the runs of frames that must be exact, in order and disjoint."""
 
     activity: Activity
     spans: list[range]

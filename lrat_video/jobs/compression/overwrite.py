@@ -2,11 +2,13 @@
 
 A .lrat file records the size and the hash of each *original* that it was made from, as a *segment*. It may be
 replaced only if it could be made again, because each of those is still at hand. Otherwise
-``jobs/compress.py`` moves it aside, and ``archive/mirror/`` leaves it alone. The archive's catalogue and
-verifier also use ``stored_segments_of``, to list the originals of a file in any format.
+``jobs/compress.py`` moves it aside, and ``archive/mirror/`` leaves it alone. The one exception is a file made
+from an array in memory, which ``jobs/compress.py`` lets another array replace. The archive's catalogue and
+verifier also use ``stored_segments_of``, to list the originals of a file in any version of the format.
 
 Where a recorder cuts its stream between keyframes, an original is decoded after a *lead-in*: the last packets
-of those before it. A .lrat file may also keep its own last packets, the *tail*, for an original yet to come.
+of those before it. A .lrat file may also store its last packets, the *tail*, for an original yet to come.
+``can_be_recreated`` checks the lead-ins, but not the tail. Its callers must see that no tail is lost.
 """
 
 import logging
@@ -57,12 +59,13 @@ def _segment_from_header(container: Container) -> Segment:
 
 
 def can_be_recreated(path: Path, inputs: Sequence[AvailableInput], folders: Collection[Path] = ()) -> bool:
-    """Whether each original of this file is one of these inputs, or is in one of these folders by name.
+    """Whether each original of this file is one of these inputs, or lies unchanged in one of these folders.
 
-    An input can stand for only one original. If an original was decoded after a lead-in, that must come from
-    the inputs too. Any other lead-in may have been damaged or written over since.
+    An input matches by its content, and can stand for only one original. A file in a folder must have the
+    original's name too. An original that was decoded after a lead-in must be one of the inputs, and so must
+    the files of its lead-in. A lead-in from anywhere else may have been damaged or written over since.
 
-    For a file that cannot be opened, it is true only if that is surely no .lrat file.
+    If the file cannot be opened, the answer is yes only if it is surely not a .lrat file at all.
     """
     try:
         container = Container(path, salvage=True)
@@ -116,7 +119,7 @@ def _folder_has_original(folder: Path, segment: Segment) -> bool:
 
 
 def keeps_a_tail(path: Path) -> bool:
-    """Whether a .lrat file keeps the end of a stream, for an original that may still come."""
+    """Whether a .lrat file stores the end of a stream, for an original that may still come."""
     with suppress(LratError):
         return any(segment.tail_offset for segment in Container(path).origins.segments)
     return False

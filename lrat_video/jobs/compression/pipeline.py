@@ -3,10 +3,12 @@
 A *chunk* is a run of frames that is encoded as one task. In a *pass*, each goes through four steps:
 
 1. ``_read_chunks`` decodes the input on a thread of its own, and cuts it into chunks.
-2. ``_make_tasks`` chooses each chunk's *background*, a still picture that several chunks may share. It also
-   adds the frames to the search index (the *activity*).
-3. The executor encodes several chunks at once, here or on a cluster.
-4. ``PassthroughSelector`` writes either our coding of a chunk or the camera's own packets (*passthrough*).
+2. ``_make_tasks`` chooses each chunk's *background*, a still picture that several chunks may share. For a
+   coarse scene, it also finds the cells that hold objects. It adds the frames to the search index (the
+   *activity*), unless an earlier reading of the clip has made that.
+3. The executor encodes several chunks at once, here or on a cluster. The encoder may return the camera's own
+   packets (*passthrough*) in place of our coding, if those are required or soon prove far smaller.
+4. ``PassthroughSelector`` makes the final choice between our coding and passthrough, and writes the chunk.
 
 The pass ends by writing the record of the inputs (``provenance.py``) and the search index. With
 ``--exact-events``, the clip is read once before the first pass, to find the frames that must be passthrough.
@@ -61,14 +63,14 @@ from .provenance import write_origins
 
 # The memory that a chunk needs beside its own frames, counted in frames.
 _WORKING_FRAMES = 8
-# The zone's changes of the clocks are stored from this many seconds before the first input starts...
+# The header has the time zone's changes of offset from this many seconds before the first input starts.
 _ZONE_SECONDS_BEFORE = 2 * SECONDS_PER_DAY
-# ...until this many after the last starts, which is enough for a year's time lapse.
+# It has them until this many seconds after the last input starts, which is enough for a year's time lapse.
 _ZONE_SECONDS_AFTER = 400 * SECONDS_PER_DAY
 
 # With --size, a file should take at least this share of the size asked.
 MIN_SIZE_FRACTION = 0.95
-# The same as a range of the file's size over the size asked, in dB. The search aims at its middle.
+# The acceptable range of 10 * log10(the file's size / the size asked). The search aims at its middle.
 _SIZE_WINDOW_DB = ExcessWindow(10 * math.log10(MIN_SIZE_FRACTION), 0)
 # The most passes after the first.
 _MAX_EXTRA_PASSES = 16
@@ -82,7 +84,7 @@ _MAX_PSNR = 58.0
 _SAME_PSNR_TOLERANCE = 1e-4
 # The dB of quality that are lost when the quantiser's steps double.
 _PSNR_PER_STEP_DOUBLING = 6
-# The dB of size that this usually saves.
+# By how much 10 * log10(the file's size) usually falls when those steps double.
 _SIZE_DB_PER_STEP_DOUBLING = 4.5
 
 
@@ -93,7 +95,7 @@ class _ChunkSideData(NamedTuple):
         sound: The chunk's sound, packed.
         subtitles: Its subtitles, packed.
         passthrough: The camera's packets for its frames, if they could be stored in place of our coding.
-        original_hash: Of its frames, which those packets must decode to. It is 0 without them.
+        original_hash: The hash of the frames that those packets must decode to, or 0 without ``passthrough``.
         background_chain: The backgrounds that our coding needs. They are known once its task has been made.
     """
 
@@ -116,7 +118,7 @@ class CompressionPipeline:
 
     Attributes:
         source: The inputs, joined. Each is one of its *parts*.
-        input_names: What the file is to call the inputs. It is empty if it is not to name them.
+        input_names: The names under which the inputs are recorded. It is empty for an array in memory.
         header: The file's header, which is the same in every pass.
     """
 
@@ -152,7 +154,7 @@ class CompressionPipeline:
         chunks_in_memory = Limit(self.executor.max_chunks_in_memory(chunk_samples, settings.is_coarse))
         # Reading starts only when the first chunk is asked for, which is after any events have been found.
         input_chunks = prefetch_in_thread(self._read_chunks(settings), count=1, limit=chunks_in_memory)
-        # Of the chunks that are being encoded, oldest first. The executor returns them in that order.
+        # The side data of the chunks being encoded, oldest first. The executor returns them in that order.
         pending: deque[_ChunkSideData] = deque()
 
         with one_blas_thread(), Workers(self.executor.jobs) as workers, closing(input_chunks):
@@ -190,8 +192,8 @@ class CompressionPipeline:
         """Yield the clip's chunks as they are decoded. This runs on a thread of its own."""
         track_packets: list[TrackPacket] = []
         collector = PassthroughCollector()
-        # Both help to store the camera's packets: chunks that end at its keyframes, and damaged frames in
-        # chunks of their own.
+        # More chunks can be passthrough if they end at the camera's keyframes, and if damaged frames, which
+        # have no usable packets, get chunks of their own.
         ends_at_keyframes = settings.motion and not self.request.chunk_frames
         isolates_damage = ends_at_keyframes and (not settings.is_coarse or self.request.exact_events)
         cuts = [edge for span in self._exact_spans for edge in (span.start, span.stop)]
@@ -215,8 +217,8 @@ class CompressionPipeline:
     ) -> tuple[bytes, bytes]:
         """Remove the packets that start before this chunk ends, and return its packed sound and subtitles.
 
-        The last chunk takes all that are left. Each track keeps its order, because its times can step back
-        where two inputs join. So once a packet is left for later, so are all that follow it in its track.
+        The last chunk takes all that are left. A track's times can step back where two inputs join, but its
+        packets must stay in order. So once a packet is left for later, so is the rest of its track.
         """
         tracks = self.source.tracks
         end_seconds = chunk_frames.timing.end_time * self.source.format.tick
@@ -247,8 +249,9 @@ class CompressionPipeline:
     ) -> Iterator[ChunkTask]:
         """Yield a task for each chunk that the file lacks, and append its side data to ``pending``.
 
-        The first ``frames_written`` frames are in the file already. They are analysed all the same, because
-        later chunks depend on them. Their slots of ``chunks_in_memory`` are then released here.
+        When a run is resumed, the first ``frames_written`` frames are in the file already. They are analysed
+        all the same, because later chunks depend on them. No executor sees their chunks, so their slots of
+        ``chunks_in_memory`` are released here.
         """
         clip = self.source.format
         indexer = ActivityIndexer(clip, INDEX_CONFIG)
@@ -261,7 +264,8 @@ class CompressionPipeline:
             task = planner.task_for(chunk_frames, workers)._replace(
                 chunk_frames=chunk_frames._replace(camera_packets=()), passthrough=passthrough
             )
-            # The index's frames are made before the encoder changes the originals, and are added after.
+            # The encoder changes the frames in place, so the index's small copies are made first. They are
+            # indexed only after the task is handed over, so that the encoder need not wait.
             small_frames = [] if self._activity else _downscale_for_index(task, indexer)
             timing = chunk_frames.timing
 
@@ -307,13 +311,13 @@ class CompressionPipeline:
 
 
 def _input_info(source: JoinedSource, request: CompressRequest) -> InputInfo:
-    """Return the header's record of the inputs and options. A run resumes only a file with the same."""
+    """Return the header's record of the inputs and options. A run resumes a file only if this matches."""
     contents = []
     for part in source.parts:
         with errors_blaming_input(part.name):
             contents.append(part.content)
-    # A lead-in is the end of the recorder's previous file, which is decoded first. A part has other frames
-    # with one than without, so the checksum covers which parts have one.
+    # A lead-in is the end of the recorder's previous file, which is decoded first. It changes the frames that
+    # a part decodes to, so the checksum also covers which parts have one.
     with_lead_in = [number for number, part in enumerate(source.parts) if part.read_options.link.has_pictures]
     return InputInfo(
         x=source.region.x,
@@ -326,9 +330,9 @@ def _input_info(source: JoinedSource, request: CompressRequest) -> InputInfo:
 
 
 def _header_metadata(source: JoinedSource, request: CompressRequest) -> HeaderMetadata:
-    """Return the header's tags and promised quality, and if the clip has a date, that with camera and zone.
+    """Return the header's tags, promised quality, date, camera and time zone.
 
-    With ``--size``, no quality is promised.
+    With ``--size``, no quality is promised. If the clip has no date, its camera and zone are left out too.
     """
     settings = request.encoder_settings()
     metadata = HeaderMetadata(
@@ -390,22 +394,23 @@ def write_to_size(
     """Make passes at different qualities, and leave the largest that fits ``size`` bytes in the part file.
 
     The part file is the hidden file that becomes the output. The first pass goes there, through ``writer``,
-    so that it can be resumed. Later passes go to temporary files, and a better one is copied over it. The
-    search ends once a pass takes ``MIN_SIZE_FRACTION`` of the size, or no better one can be expected. If none
-    fits, it raises InputError.
+    so that it can be resumed. Later passes go to temporary files, and each one that is the best so far is
+    copied over the part file. The search ends once a pass fits and takes at least ``MIN_SIZE_FRACTION`` of
+    the size, or when no better pass can be expected. If no pass fits, it raises InputError.
     """
     psnr = _FIRST_PSNR
     trials: list[RateTrial[None]] = []
     latest_bytes = pipeline.run_pass(writer, request.encoder_settings(psnr))
     smallest_bytes = latest_bytes
-    kept_bytes = latest_bytes
-    kept_quality = writer.totals.quality
+    # These two describe the pass that is in the part file. It may be too large, until some pass fits.
+    best_bytes = latest_bytes
+    best_quality = writer.totals.quality
 
-    while len(trials) < _MAX_EXTRA_PASSES and not MIN_SIZE_FRACTION * size <= kept_bytes <= size:
+    while len(trials) < _MAX_EXTRA_PASSES and not MIN_SIZE_FRACTION * size <= best_bytes <= size:
         excess_db = 10 * math.log10(latest_bytes / size)
         trials.append(RateTrial(log_step=-psnr / _PSNR_PER_STEP_DOUBLING, excess_db=excess_db, result=None))
         psnr = _next_psnr(trials)
-        is_exact = kept_bytes <= size and not kept_quality.squared_error
+        is_exact = best_bytes <= size and not best_quality.squared_error
         if is_exact or _was_tried(psnr, trials):
             break
 
@@ -414,12 +419,12 @@ def write_to_size(
             label = f"Fitting the size, pass {len(trials) + 1}"
             latest_bytes = pipeline.run_pass(trial_writer, request.encoder_settings(psnr), label)
             smallest_bytes = min(smallest_bytes, latest_bytes)
-            if latest_bytes <= size and (kept_bytes > size or latest_bytes > kept_bytes):
-                kept_bytes = latest_bytes
-                kept_quality = trial_writer.totals.quality
+            if latest_bytes <= size and (best_bytes > size or latest_bytes > best_bytes):
+                best_bytes = latest_bytes
+                best_quality = trial_writer.totals.quality
                 _overwrite_without_magic(part_file, file)
 
-    if kept_bytes > size:
+    if best_bytes > size:
         part_file.is_worth_keeping = lambda: False
         advice = "raise --size or --max-error" if request.max_error is not None else "raise --size"
         raise InputError(
@@ -429,10 +434,10 @@ def write_to_size(
     part_file.file.seek(0)
     part_file.file.write(MAGIC)
 
-    if kept_bytes < MIN_SIZE_FRACTION * size:
-        cause = "no quality came nearer" if kept_quality.squared_error else "its luma is already exact"
-        pipeline.source.note(f"The file takes {kept_bytes:,} of the {size:,} bytes allowed: {cause}.")
-    floor = decibels(kept_quality.worst_cell_error, CELL_ERROR_UNIT)
+    if best_bytes < MIN_SIZE_FRACTION * size:
+        cause = "no quality came nearer" if best_quality.squared_error else "its luma is already exact"
+        pipeline.source.note(f"The file takes {best_bytes:,} of the {size:,} bytes allowed: {cause}.")
+    floor = decibels(best_quality.worst_cell_error, CELL_ERROR_UNIT)
     if isinstance(request.floor, float) and floor < request.floor:
         pipeline.source.note(f"The size comes first: the floor is {floor:.1f} dB, not {request.floor:g}.")
 
@@ -452,7 +457,8 @@ def _was_tried(psnr: float, trials: list[RateTrial[None]]) -> bool:
 def _overwrite_without_magic(part_file: PartFile, file: IO[bytes]) -> None:
     """Copy a pass's file over the part file, with zeros in place of its magic number.
 
-    That is written only when the search ends, so that a later run cannot resume this pass as the first.
+    The magic number is written only when the search ends. So if the run is killed before that, a later run
+    cannot mistake this pass for the first one, and resume it.
     """
     part_file.is_worth_keeping = lambda: False
     part_file.file.seek(0)

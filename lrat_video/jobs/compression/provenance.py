@@ -1,12 +1,12 @@
 """Record in a .lrat file what it was made from: each original's name, time and content, and its extras.
 
 ``pipeline.py`` calls ``write_origins`` after the last chunk. Each input file or folder (an *original*, and a
-*part* of the joined source) gets a ``Segment``. By those the archive tells which originals it holds, and
-``decompress --split`` restores them. The inputs' warnings are stored too, as notes.
+*part* of the joined source) gets a ``Segment``. From the segments, the archive tells which originals it
+holds, and ``decompress --split`` writes each as a file of its own. The inputs' warnings are stored as notes.
 
 *Extras* are an original's bytes that are neither pictures nor tracks. Its *tail* is its last packets, which
-the next file of the same stream may need in order to decode. An *excerpt*, a region or some frames of an
-original, gets neither.
+the next file of the same stream may need in order to decode. The tail is stored only if the part's link to
+that stream asks for it. An *excerpt*, a region or some frames of an original, gets neither extras nor tail.
 """
 
 from collections.abc import Iterator
@@ -38,7 +38,8 @@ def write_origins(
     for name, part, frame_count, packet_counts in zip(
         names, source.parts, source.frame_counts, source.packet_counts, strict=False
     ):
-        # A remainder has only those frames of its original that other .lrat files lack.
+        # An original may be spread over several .lrat files. A remainder has those of its frames that the
+        # other files lack. A first part has skipped its frames of another size, for a remainder to store.
         is_remainder = isinstance(part, MissingFramesSource)
         segment = Segment(
             name=name,
@@ -66,7 +67,8 @@ def write_origins(
             )
 
         with errors_blaming_input(part.name):
-            # By the checksums of its first bytes and packets, a cut or grown copy of it is known later.
+            # The checksums of its first bytes and packets let a later run recognise a copy that is cut short
+            # or has grown. A picture, or a video whose first frame is blank, has no ``first_frame_hash``.
             needs_checksums = request.stores_once and part.first_frame_hash
             checksums = prefix_checksums(part.files[0]) if needs_checksums else ()
             segment = segment._replace(
@@ -101,7 +103,8 @@ def _first_packets(part: Source) -> PacketPrefix | None:
 def _picture_segments(writer: ContainerWriter, part: Source, folder: Segment) -> Iterator[Segment]:
     """Yield a segment for each file in a folder of images, and write its extras.
 
-    Each gets a checksum only with ``covers_copies``, as in an archive, where pictures come and go one by one.
+    The pictures are hashed only if the folder ``covers_copies``, as in an archive. There each must be
+    recognised by itself, because a recorder adds and deletes them one by one.
     """
     first_frame = folder.first_frame
     rules = part.read_options.rules._replace(machine_zone=part.attribution.zone)

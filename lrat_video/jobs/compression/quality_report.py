@@ -1,7 +1,8 @@
 """``compress --report``: decode the file just written, and show it beside its input.
 
 This reads both clips once. It measures each frame's PSNR, takes close-ups of the worst places, and writes a
-side-by-side video of the frames around the worst cell (the 16x16 square with the largest error).
+side-by-side video of the frames around the worst cell (the 16x16 square with the largest error). The worst
+moving object is found here, but the worst cell and the worst frame are those that the encoder recorded.
 ``report/compression_page.py`` then makes the page. ``jobs/compress.py`` calls ``open_report_writer``.
 """
 
@@ -44,7 +45,7 @@ _CLOSEUP_ORDER = ("object", "cell", "frame")
 def open_report_writer(
     folder: Path | None, force: bool, inputs: list[Path]
 ) -> Iterator[Callable[[CompressResult, JoinedSource, Path, Progress], None]]:
-    """Check the report's names before the long work, and yield the function that writes it afterwards.
+    """Check that the report's files may be written, and yield the function that writes them after encoding.
 
     That function also adds the page's path to the result. With no folder, it does nothing. The files appear
     in the folder when the block ends.
@@ -88,7 +89,7 @@ def _write_report(
         return Closeup(caption, drawing.closeup_png(original_pixels, decoded_pixels, box))
 
     def measure(number: int, original: Frame, decoded: Frame) -> None:
-        """Record a frame's PSNR, and a close-up if it has the worst of anything."""
+        """Record a frame's PSNR, and a close-up if it is the worst frame or has the worst cell or object."""
         original_luma = luma(original.planes, clip.colour)
         decoded_luma = luma(decoded.planes, clip.colour)
         squared_error = cv2.norm(original_luma, decoded_luma, cv2.NORM_L2SQR)

@@ -5,8 +5,11 @@ frames) during which they start, or soon after. A file may be joined from severa
 as a *segment*, and their sound can overlap where they join. *Extras* are an original's bytes that are neither
 pictures nor tracks.
 
-``side_tracks_for_span`` gathers all of it for the writers in ``media/write/``. The viewer and the archive's
-verifier also read the packets. A frame's time counts the clip's ticks, and a packet's those of its track.
+``side_tracks_for_span`` gathers all of it for the writers in ``media/write/``, and picks packets by their
+times. ``side_packets_by_segment`` picks them by the original that they came from, for ``decompress --split``.
+The viewer and the archive's verifier also read the packets.
+
+Whole-number times count *ticks*: a frame's those of the clip, and a packet's those of its own track.
 """
 
 import bisect
@@ -39,9 +42,9 @@ class StoredSpan(NamedTuple):
 
 
 def side_tracks_for_span(stored: StoredSpan, start: int, end: int | None) -> SideTracks:
-    """Return all that goes with a span in a video of it, with times from ``start``.
+    """Return the sound, subtitles, tags and extras for a video of this span, with times from ``start``.
 
-    ``start`` and ``end`` are the span's, in ticks. With no ``end``, it takes all to the end of the file.
+    ``start`` and ``end`` are the span's times in the clip's ticks. An ``end`` of None is the end of the file.
     """
     metadata = stored.container.header.metadata
     tick = stored.container.header.clip.tick
@@ -86,7 +89,7 @@ def with_original_date_and_packets(
 
 def segments_overlapping(container: Container, span: range) -> list[Segment]:
     """Return a segment for each original file with frames in a span, or none if their record is damaged."""
-    with suppress(DamagedFileError):  # Pictures and sound can do without, and --verify names the damage.
+    with suppress(DamagedFileError):  # Pictures and sound do not need it, and --verify names the damage.
         return [segment for segment in container.origins.files if ranges_overlap(segment.span, span)]
     return []
 
@@ -194,9 +197,9 @@ def side_packets_between(
 ) -> Iterator[TrackPacket]:
     """Yield the packets that sound or show between two times in seconds, with their times from ``start``.
 
-    A sound packet belongs to the span in which it starts. One that primes the decoder for a segment starts
-    before that segment does, but belongs with it. A subtitle that is on show at ``start`` is cut to begin
-    there. With a ``start`` of 0, earlier packets are kept too.
+    A sound packet is yielded if it starts between the two times. A priming packet starts before its own
+    segment does, and counts as starting with that segment. A subtitle that is on show at ``start`` is cut to
+    begin there. With a ``start`` of 0, packets with negative times are yielded too.
     """
     join_times = _sound_join_times(stored, tracks)
     join_detectors = [SoundJoinDetector(track, join_times) for track in tracks]

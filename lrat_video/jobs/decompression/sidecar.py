@@ -1,9 +1,10 @@
-"""Write the *sidecar*: the ZIP file beside a restored video, with what the video itself cannot hold.
+"""Write the *sidecar*: the ZIP file beside a restored video or picture, with the originals' other data.
 
 A .lrat file records each *original* that it was made from as a ``Segment``. The sidecar has their names and
 times in ``index.json``, and their *extras*: the bytes that are neither pictures nor tracks, such as tags.
-Each original with extras gets a folder, and in it those of one *label* (their kind) are joined into one file.
-``jobs/decompress.py`` and ``split.py`` call this.
+Each original with extras gets a folder, and in it the extras of one *label* (their kind) are joined into one
+file. The sidecar has all the extras of its originals, even if the video shows only some of their frames, and
+even those that were also put back into an MP4. ``jobs/decompress.py`` and ``split.py`` call this.
 """
 
 import json
@@ -24,7 +25,7 @@ from ...codec.container.reader import Container
 
 log = logging.getLogger(__name__)
 
-# The most bytes of the video's name that the sidecar's takes. With ".extras.zip", that makes 255.
+# The video's name is cut to this many bytes before ".extras.zip" is added, so that the whole fits in 255.
 _MAX_VIDEO_NAME_BYTES = 244
 # The most characters of an original's name, or of a label, in a path inside the ZIP.
 _MAX_NAME_PART_LENGTH = 80

@@ -60,8 +60,10 @@ class _OriginalToRestore(NamedTuple):
     """One original in an open file, and how to read it.
 
     Attributes:
-        packets: Its own sound and subtitles, or None if they are to be found by their times.
-        cursor: Reads whole chunks in turn. It is None for a damaged file, whose chunks may be passed over.
+        packets: Its own sound and subtitles. None means that they are not known, and that the packets are
+            to be picked by their times.
+        cursor: Decodes the file's frames in order, carrying on from one original to the next. It is None if
+            the file is damaged and being salvaged. Each original is then decoded by itself.
     """
 
     container: Container
@@ -84,9 +86,9 @@ class OriginalsRestorer:
     Attributes:
         video_suffix: ".mp4" or ".mkv", which replaces the suffix of each video.
         jobs: Threads for decoding. None means all cores.
-        force: An existing file is no error. If its bytes differ it stays, and the new one gets a number.
-            Only a ZIP file of extras is simply replaced.
-        salvage: Damaged frames are left out, and are no error unless an original has no others.
+        force: Carry on if an output's name is taken. The existing file is replaced only if it has the same
+            bytes. Otherwise it stays, and the new one gets a number. A ZIP file of extras is always replaced.
+        salvage: Leave damaged frames out. An original then fails only if none of its frames is intact.
     """
 
     def __init__(
@@ -109,8 +111,8 @@ class OriginalsRestorer:
     def restore_originals(self, path: Path, period: Period) -> Iterator[DecompressResult | DecompressFailure]:
         """Write those originals of a .lrat file that overlap the period, and yield a result for each.
 
-        Each is written whole, and one that fails stops no other. It is written again under the name of each
-        identical copy that the archive has recorded.
+        An original is written whole, even if only a part of it is in the period. It is written again under
+        the name of each identical copy that the archive has recorded. A failure does not stop the others.
         """
         container = Container(path, self.salvage)
         is_damaged = self.salvage and container.is_damaged
@@ -122,7 +124,7 @@ class OriginalsRestorer:
             copies = []
             yield _log_failure(container, self.folder, error)
 
-        # The packets of sound and subtitles are told apart by counting them, which a lost chunk upsets.
+        # Packets of sound and subtitles are assigned to originals by counting, which a lost chunk upsets.
         _, tracks = unpack_tags(container.header.metadata.tags)
         has_lost_chunks = container.missing_frames(container.entries)
         packets_by_segment = iter(()) if has_lost_chunks else side_packets_by_segment(container, tracks)
@@ -150,7 +152,7 @@ class OriginalsRestorer:
                         yield self._restore(original)
 
     def _read_segments(self, container: Container) -> list[Segment]:
-        """Return the file's originals. If salvage finds no record of them, all of it is taken for one."""
+        """Return the file's originals. If salvage finds their record lost, the whole file counts as one."""
         try:
             segments = container.origins.segments
         except DamagedFileError as error:
@@ -238,7 +240,7 @@ class OriginalsRestorer:
     def _claim_free_or_identical_path(self, wanted: Path, finished: Path) -> Path:
         """Return ``wanted``, with a number if a file that differs from ``finished`` is there.
 
-        So ``--force`` replaces only the same bytes: a camera may have used this name again.
+        So ``--force`` never destroys other footage: a camera may have used this name for another recording.
         """
         for path in numbered_names(wanted):
             is_identical = path.is_file() and filecmp.cmp(path, finished, shallow=False)
@@ -272,7 +274,7 @@ def _is_remainder(segment: Segment) -> bool:
 
 
 def _is_ycbcr(container: Container) -> bool:
-    """Whether a file's frames are a video's own planes, which go back as they are, and not by way of RGB."""
+    """Whether a file came from YCbCr video, whose planes can be written out without converting to RGB."""
     return container.header.clip.colour.matrix != RGB
 
 

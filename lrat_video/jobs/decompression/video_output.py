@@ -43,13 +43,13 @@ log = logging.getLogger(__name__)
 
 # No frame is decoded more than this many frames before it is shown.
 _MAX_REORDER_FRAMES = 16
-# The most hidden frames in a stream copy. A span that needs more is encoded.
+# The most hidden frames in a stream copy. A span that needs more is decoded and encoded again.
 _MAX_HIDDEN_FRAMES = 1000
 # A time is multiplied by this, so that one which is rounded to just before a frame's start finds that frame.
 _ROUND_UP_FACTOR = 1 + 1e-12
 # Seconds that are taken off the end of a period, so that a frame which starts just then is not in it.
 _END_MARGIN_SECONDS = 1e-6
-# In a file longer than this, all of a span's chunks are read to find its longest gap.
+# In a file longer than this, all of a span's chunks are read, to find the longest gap between its frames.
 _LONG_FILE_SECONDS = 3600
 # x264's constant rate factor for the MP4s of ``decompress``. They are for viewing, and lose a little more.
 _VIEWING_CRF = 12
@@ -61,7 +61,8 @@ class SpanTiming(NamedTuple):
     Attributes:
         start: The time of its first frame.
         end: When its last frame ends. It is None if the file ends there too, or if that is not known.
-        longest_gap: The longest time from one frame to the next, or more. An MP4's time scale must hold it.
+        longest_gap: An upper bound on the time from one frame to the next. An MP4's time scale is made
+            coarse enough to express it.
     """
 
     start: int
@@ -172,9 +173,13 @@ def _chunks_overlapping(container: Container, span: range) -> list[ChunkEntry]:
 def plan_stream_copy(stored: StoredSpan, may_hide: bool = False) -> StreamCopy | None:
     """Return the camera's packets for a span, with their times from its start, or None if it must be encoded.
 
-    The span must be stored wholly as the camera's packets, in one codec and orientation. It must need no
-    later frame, and must start at a keyframe. With ``may_hide``, or where an input of the file did so, it may
-    start after one: up to ``_MAX_HIDDEN_FRAMES`` frames before it are then hidden.
+    The span must be stored wholly as the camera's packets, in one codec and orientation, and none of its
+    frames may need a frame after the span. The copy starts at the keyframe of the span's first GOP, and hides
+    up to ``_MAX_HIDDEN_FRAMES`` frames that are not in the span. Hiding is allowed in three cases:
+
+    * the caller passes ``may_hide``;
+    * the span starts at the keyframe, so that only the leading pictures of an open GOP are hidden;
+    * the span starts where one of the file's inputs did, which may itself have begun after a keyframe.
     """
     container, span = stored
     positions = _packet_positions(stored)
@@ -185,7 +190,7 @@ def plan_stream_copy(stored: StoredSpan, may_hide: bool = False) -> StreamCopy |
 
     shown = {position.packet: position for position in positions}
     needed = range(first.gop_start, max(shown) + 1)
-    # If too many are hidden, this much of the range is enough to show it.
+    # The range may be huge. This much of it is enough to tell whether too many frames would be hidden.
     hidden = [number for number in needed[: _MAX_HIDDEN_FRAMES + len(span) + 1] if number not in shown]
     may_hide |= first.packet == first.gop_start or _starts_an_original(stored)
     if hidden:
@@ -218,15 +223,16 @@ def plan_stream_copy(stored: StoredSpan, may_hide: bool = False) -> StreamCopy |
 
 
 def plan_stream_copy_for_output(path: Path, stored: StoredSpan) -> StreamCopy | None:
-    """Return the stream copy of a span, if there is one and this kind of file can show it rightly."""
+    """Return a span's stream copy, if any. An MKV gets none that needs hidden frames or a rotation."""
     copy = plan_stream_copy(stored)
     return copy if copy and (path.suffix.lower() != ".mkv" or copy.fits_matroska) else None
 
 
 def extend_to_cut_point(stored: StoredSpan) -> StoredSpan:
-    """Return a span with the few frames more after which its packets can be cut off.
+    """Lengthen a span by a few frames if need be, so that none of its frames needs a frame after it.
 
-    It is returned as it is if it is not all the camera's packets, or if no such point is near.
+    A stream copy can end only at such a *cut point*. The span is returned unchanged if it is not all the
+    camera's packets, or if no cut point is near.
     """
     container, span = stored
     positions = _packet_positions(stored)
@@ -263,7 +269,7 @@ def _packet_positions(stored: StoredSpan) -> list[_FramePacketPosition]:
     The list ends early at the first chunk that is lost, damaged or not the camera's packets.
     """
     container, span = stored
-    # A cut point may be one reordering distance after the span, and is checked for as far again.
+    # A cut point may lie up to _MAX_REORDER_FRAMES after the span, and checking it takes as many frames more.
     wanted = range(span.start, span.stop + 2 * _MAX_REORDER_FRAMES)
     entries = _chunks_overlapping(container, wanted)
     if not container.totals.layer_sizes.camera_frames or not entries or entries[0].first_frame > span.start:
@@ -299,7 +305,10 @@ def _packet_positions(stored: StoredSpan) -> list[_FramePacketPosition]:
 
 
 def _first_cut_point(positions: list[_FramePacketPosition], min_length: int, max_length: int) -> int | None:
-    """Return the fewest frames, within these limits, whose packets all come before those of later frames."""
+    """Return the shortest length within these limits at which a stream copy can end, or None.
+
+    It can end after so many frames if all their packets come before the packets of the frames that follow.
+    """
     last_packet = max(
         (position.packet for position in positions[: min_length - 1]), default=positions[0].packet
     )
@@ -324,8 +333,8 @@ def _read_camera_packets(container: Container, entries: list[ChunkEntry]) -> Ite
 def frames_for_video(player: Player, span: range, region: Region) -> Iterator[Frame]:
     """Decode frames in the form that is best for encoding them again.
 
-    A video's planes go back as they are, unless the region's corner falls between chroma samples. All other
-    frames are grey or RGB.
+    A clip that came from YCbCr video is given as its stored planes, unless the region's corner falls between
+    chroma samples. Otherwise the frames are grey or RGB.
     """
     has_even_corner = region.x % 2 == 0 and region.y % 2 == 0
     as_planes = player.clip.colour.matrix != RGB and has_even_corner
@@ -366,7 +375,8 @@ def write_joined_spans(
     It is a stream copy if all the spans allow that, and is otherwise encoded at x264's rate factor ``crf``.
     With ``may_hide``, the camera's packets are copied even if the first frame is no keyframe.
 
-    The first span gives the tick, the tracks, the tags and the extras. A span with other tracks is silent.
+    The first span gives the tick, the tracks, the tags and the extras. A span whose file has different tracks
+    is written without sound and subtitles.
     """
     clip = spans[0].container.header.clip
     full_frame = Region(0, 0, clip.width, clip.height)

@@ -1,9 +1,12 @@
 """The ``archive`` command, which stores a recorder's new files and lists those that are safe to delete.
 
 The work is done in the package ``archive``, and ``job_command`` prints the result. The command's docstring
-is its ``--help``. The deletion list is the file that ``--list`` names. A script may delete what it lists
-right after the run, so a run that fails must not leave an earlier run's list there. That is why
-``main.py`` calls ``empty_deletion_list_named_in`` before it parses the arguments.
+is its ``--help``.
+
+The deletion list is the file that ``--list`` names. The examples call it kept.list, and the JSON key is
+``kept``, because the archive keeps the footage of the originals listed. Those originals may be deleted.
+A script may do that right after the run, so a run that fails must not leave an earlier run's list there.
+That is why ``main.py`` calls ``empty_deletion_list_named_in`` before it parses the arguments.
 """
 
 from contextlib import suppress
@@ -49,11 +52,17 @@ def _describe_archive(result: ArchiveResult) -> list[Table | str]:
 @click.option(
     "--older-than", type=DURATION, default="10m", show_default=True, help="Leave newer files alone."
 )
-@click.option("--join", type=DURATION, default="1h", show_default=True, help="Of a camera, in one file.")
+@click.option(
+    "--join",
+    type=DURATION,
+    default="1h",
+    show_default=True,
+    help="Put up to this much of a camera's footage in one file.",
+)
 @names_and_zone_options
 @drop_option
 @follow_links_option
-@scene_option(default=None, default_in_help="coarse")
+@scene_option(default=None, default_in_help="coarse")  # A flag such as --max-error makes it full.
 @click.option("--fps", type=FRAME_RATE, help="The frame rate of recordings that state none.")
 @quality_and_worker_options
 @click.option("--resume", is_flag=True, hidden=True, expose_value=False)  # A run always resumes.
@@ -78,8 +87,8 @@ def empty_deletion_list_named_in(arguments: list[str]) -> None:
     """Empty the file that ``--list`` names, if the arguments may be those of a real ``archive`` run.
 
     A file that does not look like a list is left alone. The arguments are only scanned, since parsing is what
-    may fail. So the word "archive" counts wherever it stands, even as a folder's name: a list that is emptied
-    needlessly deletes nothing. No other command has ``--list``.
+    may fail. So the word "archive" counts wherever it stands, even as a folder's name. That errs on the safe
+    side, since a script deletes nothing if the list is empty. No other command has ``--list``.
     """
     if "archive" not in arguments or {"--dry-run", "--help", "-h"} & set(arguments):
         return

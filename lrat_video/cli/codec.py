@@ -147,7 +147,7 @@ def _describe_decompress(result: DecompressResult | DecompressTreeResult) -> lis
     "extension",
     type=click.Choice(["mp4", "mkv", "npy"]),
     default="mp4",
-    help="For a tree, or --split.",
+    help="The kind of file to write for a tree, or with --split.",
 )
 @click.option("--split", is_flag=True, help="Write each original under its own name, in the folder OUT.")
 @click.option("--salvage", is_flag=True, help="Recover every intact chunk of a damaged file.")
@@ -195,6 +195,7 @@ def _path_for_xargs(path: str) -> bytes:
 def _describe_info(result: InfoResult | InfoTreeResult) -> list[Table | str | bytes]:
     """Return the table for a file or a tree. With --print0, return only the paths that are safe to delete."""
     if click.get_current_context().params["print0"]:
+        # ``kept`` lists the originals that may be deleted, because their footage is kept in .lrat files.
         return [_path_for_xargs(path) for path in result["kept"]]
     return [info_tree_table(result) if "files" in result else info_table(result)]
 
@@ -204,7 +205,7 @@ def _describe_info(result: InfoResult | InfoTreeResult) -> list[Table | str | by
 @click.option("--verify", is_flag=True, help="Decode everything, and name any damaged frames.")
 @click.option("--against", type=PATH, metavar="ORIGINALS", help="Also compare with the originals here.")
 @click.option(
-    "--print0", "-0", is_flag=True, help="Print only the originals that are wholly kept, for xargs -0."
+    "--print0", "-0", is_flag=True, help="Print only the originals that are safe to delete, for xargs -0."
 )
 @drop_option
 @follow_links_option
@@ -218,12 +219,14 @@ def info(
     drop: set[LossKind],
     **options: Any,
 ) -> InfoResult | InfoTreeResult:
-    """Show what a .lrat file or a tree of them holds, without decoding it.
+    """Show what a .lrat file or a tree of them holds. Only --verify and --against decode it.
 
     \b
       lrat-video info gate.lrat
       lrat-video info archive/ --verify
       lrat-video info archive/ --verify --against recordings/ --print0 | xargs -0 -r ls -l
+
+    Damage that it finds is recorded in the archive's catalogue, if there is one.
     """
     if print0 and not against:
         raise click.UsageError("--print0 needs --against.")
@@ -231,7 +234,7 @@ def info(
 
     result = job(path, verify=verify or bool(against), against=against, dropped=drop, **options)
 
-    # These lines are remarks of the table. Where that is not printed, they become warnings.
+    # These lines are usually printed under the table. If the table is left out, they become warnings.
     if print0 or click.get_current_context().params["quiet"]:
         for text in difference_lines(result):
             log.warning("%s", text)
@@ -254,7 +257,12 @@ def _describe_export(result: ExportResult) -> list[Table | str]:
 @click.option("--scale", type=COUNT, default=1, show_default=True, help="Enlarge N times.")
 @click.option("--against", metavar="ORIGINAL", help="Show original, result and error side by side.")
 @click.option("--gif", is_flag=True, help="Write DIR/frames.gif in place of PNG files.")
-@click.option("--method", type=click.Choice(["lrat", "modals"]), default="lrat", help="For a factors.npz.")
+@click.option(
+    "--method",
+    type=click.Choice(["lrat", "modals"]),
+    default="lrat",
+    help="Which fit of a factors.npz to show.",
+)
 @period_options
 @frame_selection_options
 @job_command(_describe_export)

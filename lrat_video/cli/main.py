@@ -3,9 +3,10 @@
 A command is a thin click function. The work is done by a job: a library function that prints nothing,
 reports progress through a callback, and returns its result as a dict that can be written as JSON.
 
-Before a command runs, ``main`` mutes C libraries, tunes the process for speed and makes SIGTERM act as Ctrl-C
-does. The *deletion list* of an earlier ``archive --list`` is emptied, so that no script deletes by it if this
-run fails.
+Before a command runs, ``main`` mutes C libraries (except with ``--debug``), tunes the process for speed and
+makes SIGTERM act as Ctrl-C does. For ``archive --list FILE``, except in a dry run, FILE is emptied first. It
+is the *deletion list* (kept.list in the examples) of the originals that are safe to delete, and no script
+must act on an old one if this run fails.
 
 To add a command:
 
@@ -55,8 +56,8 @@ _M_ARENA_MAX = -8
 _MMAP_THRESHOLD_BYTES = 1 << 24
 # The heap keeps this many free bytes for reuse before it hands any back to the system.
 _TRIM_THRESHOLD_BYTES = 1 << 26
-# Cores that share one malloc arena. What a thread frees serves only its own arena, so an arena for each
-# thread holds 130 MB more.
+# Cores that share one malloc arena. Memory that a thread frees is reused only within its arena, so with an
+# arena for each thread the process would take 130 MB more.
 _CORES_PER_ARENA = 4
 # Net new objects between runs of the garbage collector. At Python's default, searching Numba's objects
 # for cycles takes a quarter of start-up and exit.

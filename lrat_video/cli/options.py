@@ -62,7 +62,10 @@ def _parse_region(text: str) -> tuple[int, int, int, int]:
 
 
 def _parse_folder(text: str) -> Path:
-    """Return an output folder's path. One named like a file must be a folder already, or end in a slash."""
+    """Return an output folder's path.
+
+    A name with a file's suffix, such as out.mp4, is refused unless it is a folder already or ends in a slash.
+    """
     path = Path(text)
     if path.suffix.lower() in _FILE_SUFFIXES and not path.is_dir() and not text.endswith("/"):
         raise ValueError(text)
@@ -136,7 +139,7 @@ def period_options(command: CommandFunction) -> CommandFunction:
     """Add --from and --to. The command gets them as one argument, ``period``."""
 
     @click.option("--from", "since", type=TIME, help="A time of day, a date, both, or seconds into the file.")
-    @click.option("--to", "until", type=TIME, help="The same. A date includes that day.")
+    @click.option("--to", "until", type=TIME, help="As for --from. A date includes that day.")
     @functools.wraps(command)
     def wrapper(since: Any, until: Any, **options: Any) -> Any:
         from ..base.times import Period
@@ -181,7 +184,7 @@ def quality_and_worker_options(command: CommandFunction) -> CommandFunction:
             "--range",
             "value_range",
             type=VALUE_RANGE,
-            help="For deep samples: the values that become 0 and 255.",
+            help="For samples that are not 8-bit: the values that become 0 and 255.",
         ),
         click.option(
             "--effort", type=click.Choice(["fast", "normal", "best"]), default="normal", show_default=True
@@ -191,7 +194,7 @@ def quality_and_worker_options(command: CommandFunction) -> CommandFunction:
             type=click.Choice(["auto", "off"]),
             default="auto",
             show_default=True,
-            help="Let H.264 take what moves; off leaves everything to low rank.",
+            help="auto codes moving objects as H.264; off codes everything by low rank.",
         ),
         click.option(
             "--exact-events", is_flag=True, help="Keep the camera's own packets from 2 s around each event."
@@ -230,7 +233,7 @@ def names_and_zone_options(command: CommandFunction) -> CommandFunction:
     add_zone = click.option(
         "--zone",
         metavar="ZONE",
-        help="The cameras', such as Europe/Berlin or +01:00.  [default: this machine's]",
+        help="The cameras' time zone, such as Europe/Berlin or +01:00.  [default: this machine's]",
     )
     return add_names(add_zone(command))
 
@@ -251,7 +254,7 @@ def drop_option(command: CommandFunction) -> CommandFunction:
         type=ParsedParamType("KIND", parse_loss_kinds, f"one of {', '.join(LossKind)}"),
         multiple=True,
         callback=lambda context, option, kind_sets: set().union(*kind_sets),
-        help=f"List an original even if this is not kept: {', '.join(LossKind)}. May be repeated.",
+        help=f"Call an original safe to delete despite this loss: {', '.join(LossKind)}. May be repeated.",
     )(command)
 
 

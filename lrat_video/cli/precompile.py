@@ -1,8 +1,9 @@
 """Shorten a first run by compiling Numba kernels on a second core.
 
-Numba compiles one kernel at a time in each process. So when a command meets its first kernel that is not
-cached, it runs this module as a child process. The child calls, on tiny data, the kernels that the command
-will need last. They reach the command through the kernel cache on disk.
+Numba compiles one kernel at a time in each process. So when ``archive``, ``compress``, ``decompress`` or
+``compare`` meets its first kernel that is not cached, it runs this module as a child process. The child
+calls, on tiny data, kernels that the command will need later on. They reach the command through the kernel
+cache on disk, so no child is started if that cannot be used. The command compiles all other kernels itself.
 """
 
 import atexit
@@ -15,8 +16,8 @@ from fractions import Fraction
 def enable_background_compilation(command: str) -> None:
     """Have the child process started if this process turns out to need kernels that are not cached.
 
-    ``command`` is "archive", "compress", "compare" or "decode", and chooses the kernels. No child is
-    started on Windows, or on a single core.
+    ``command`` chooses the kernels. It is "archive", "compress", "compare", or "decode" for ``decompress``.
+    No child is started on Windows, or on a single core.
     """
     from ..base.jit import before_compiling
     from ..base.workers import core_count

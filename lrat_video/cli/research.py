@@ -1,8 +1,13 @@
 """The commands for studying the method: compare and reproduce.
 
-LRAT is the paper's method, a CP decomposition whose weights have an l1 penalty, and modALS is the same
-without the penalty. The work is done in ``research/``, which is imported inside the commands to keep
-``--help`` quick. A command's docstring is its ``--help``, and ``job_command`` prints its result.
+"The paper" is Wang and Navasca's on low-rank approximation of tensors (see docs/paper.md). Its method, LRAT,
+fits a sum of rank-one terms (a CP decomposition) with an l1 penalty on their weights, so that few of them
+survive. modALS is the same without the penalty.
+
+The work is done in ``research/``, which is imported inside the commands to keep ``--help`` quick. A command's
+docstring is its ``--help``, and ``job_command`` prints its result. ``**options`` passes each flag on to the
+job under its own name, along with ``progress`` and ``force``. ``--roi``, ``--start``, ``--frames`` and
+``--fps`` go as one ``selection``.
 """
 
 from pathlib import Path
@@ -29,12 +34,34 @@ def _describe_compare(result: CompareResult) -> list[Table | str]:
 @click.option(
     "-o", "--output", type=FOLDER, metavar="DIR", help="Folder for results.  [default: outputs/<clip>]"
 )
-@click.option("--max-rank", type=click.IntRange(1, 4096), default=400, show_default=True, help="The bound R.")
-@click.option("--psnr", type=DECIBELS, help="Quality to reach with the fewest terms.  [default: 35]")
-@click.option("--penalty", type=PENALTY, help="A fixed lambda, or the paper's rule, in place of --psnr.")
-@click.option("--solver", type=click.Choice(["fast", "paper"]), default="fast", show_default=True)
-@click.option("--max-iter", type=COUNT, help="Most iterations in a run.  [default: 48 fast, 2000 paper]")
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds the start.")
+@click.option(
+    "--max-rank",
+    type=click.IntRange(1, 4096),
+    default=400,
+    show_default=True,
+    help="The most rank-one terms, R in the paper. modALS uses all of them.",
+)
+@click.option(
+    "--psnr", type=DECIBELS, help="Quality that LRAT is to reach with the fewest terms.  [default: 35]"
+)
+@click.option(
+    "--penalty", type=PENALTY, help="In place of --psnr: the l1 penalty lambda, or auto for the paper's rule."
+)
+@click.option(
+    "--solver",
+    type=click.Choice(["fast", "paper"]),
+    default="fast",
+    show_default=True,
+    help="Our faster solver, or the paper's Algorithm 1.",
+)
+@click.option(
+    "--max-iter",
+    type=COUNT,
+    help="Most iterations in each run of the solver.  [default: 48 fast, 2000 paper]",
+)
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds the starting factors."
+)
 @frame_selection_options
 @job_command(_describe_compare)
 def compare(input_name: str, output: Path | None, **options: Any) -> CompareResult:
@@ -51,7 +78,7 @@ def compare(input_name: str, output: Path | None, **options: Any) -> CompareResu
         raise click.UsageError("Give --psnr or --penalty, not both.")
     from ..research.compare import compare as job
 
-    enable_background_compilation("compare")
+    enable_background_compilation("compare")  # It compiles the codec, which stores both fits as .lrat files.
     with errors_naming_file(input_name):
         return job(input_name, output, **options)
 
@@ -72,7 +99,11 @@ def _describe_reproduce(result: ReproduceResult) -> list[Table | str]:
 @click.option("--trials", type=COUNT, default=100, show_default=True, help="Tensors in each cell of Table 1.")
 @click.option("--max-iter", type=COUNT, help="Most iterations in a video run.  [default: 2000]")
 @click.option(
-    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds tensors and starts."
+    "--seed",
+    type=click.IntRange(0),
+    default=0,
+    show_default=True,
+    help="Seeds the random tensors and the starting factors.",
 )
 @job_command(_describe_reproduce)
 def reproduce(which: str, output: Path, **options: Any) -> ReproduceResult:

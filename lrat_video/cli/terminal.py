@@ -81,7 +81,7 @@ def show_messages_and_errors(as_json: bool, quiet: bool, debug: bool) -> Iterato
     """Print what the block logs. If it fails or is interrupted, print one line and exit with status 1.
 
     With ``as_json`` the error also goes to stdout, as JSON. With ``debug`` the exception is raised instead.
-    So is a usage error, which ``main`` reports.
+    A usage error is always raised, for ``main`` to report.
     """
     try:
         with _show_log_messages(quiet, debug):
@@ -124,7 +124,7 @@ class _DistinctMessageHandler(logging.Handler):
 
 @contextmanager
 def _show_log_messages(quiet: bool, debug: bool) -> Iterator[None]:
-    """Print this package's log messages during the block, and with ``debug`` other libraries' warnings."""
+    """Print each distinct log message of this package once, and with ``debug`` other libraries' warnings."""
     logger = logging.getLogger("lrat_video")
     handler = _DistinctMessageHandler()
     logger.setLevel(logging.WARNING if quiet else logging.INFO)

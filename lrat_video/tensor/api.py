@@ -2,12 +2,13 @@
 
 A CP model is a weighted sum of rank-one *terms*. LRAT, the method of Wang and Navasca's paper, is least
 squares with an l1 penalty on the weights, which drives some to zero. modALS is the same without the penalty.
-In place of a penalty, a caller may ask for a PSNR. A *quality search* then reaches it with as few terms as it
-can find.
+By default, ``lrat`` is given no penalty, but a PSNR. A *quality search* (model_selection.py) then fits one
+rank after another, and returns the fewest terms that it finds to reach that PSNR.
 
 Both functions build a ``CpProblem``, as ``research/`` does. It checks the arguments (inputs.py), chooses a
 start (starts.py), and runs paper.py or fast.py. For the fast solver, a large tensor may be *sliced*: read in
-place, a few slices at a time. Most fits of such a tensor go through large.py.
+place, a few slices at a time. large.py fits such a tensor, with two exceptions. A fit at a penalty from the
+caller's ``init`` goes straight to fast.py, and a very high PSNR is sought on a plain copy.
 """
 
 import copy
@@ -34,7 +35,8 @@ _DEFAULT_STOPPING = {
     "fast": StoppingCriteria(fast.MAX_ITER, fast.TOL),
     "paper": StoppingCriteria(paper.MAX_ITER, paper.TOL),
 }
-# The same for each of the many runs in a quality search. Those with a penalty get a third of the iterations.
+# The defaults for the runs of a quality search. It fits each rank twice: under a light penalty with a third
+# of these iterations, and then without a penalty.
 _SEARCH_STOPPING = {
     "fast": StoppingCriteria(max_iter=48, tol=2e-4),
     "paper": StoppingCriteria(max_iter=250, tol=paper.TOL),
@@ -62,10 +64,10 @@ def lrat(
 
     Args:
         tensor: A, a real array of order 3 or more. It is not changed.
-        max_rank: The upper bound R on the number of rank-one terms in B.
-        penalty: Lambda, or ``"auto"`` for the paper's rule, which runs modALS first.
+        max_rank: The most rank-one terms that B may have. The paper calls it R.
+        penalty: The paper's lambda, or ``"auto"`` for the paper's rule, which derives it from a modALS fit.
         psnr: In place of a penalty, the quality in dB to reach with the fewest terms. With
-            neither, it is 35. If the search does not reach it with R terms, that fit comes with a warning.
+            neither, it is 35. If R terms do not reach it, their fit is returned with a warning.
             For a uint8 tensor with no missing entries, B must also reach it when rounded to 8 bits.
         peak: The largest value a sample could take, for ``psnr``.
         solver: ``"fast"``, or ``"paper"`` for Algorithm 1.
@@ -74,7 +76,7 @@ def lrat(
         seed: The seed of the random numbers in the start.
         init: A ``(weights, factors)`` start, whose number of terms replaces ``max_rank``
             (under ``psnr`` the fit may still grow to ``max_rank``).
-        s: The step scale of Algorithm 1, above 1.
+        s: The step scale of Algorithm 1, above 1. The fast solver ignores it.
         mask: True, or 1, for each entry to fit. The others may be NaN, and count in no error.
 
     Returns:
@@ -155,7 +157,7 @@ class CpProblem:
     def lrat(self, penalty: float | str | None, psnr: float | None = None, peak: float = 255.0) -> Fit:
         """Fit the tensor as the function ``lrat`` does, but add any warnings to ``notes``."""
         tensor = self.prepared.tensor
-        # A sliced tensor runs threads of its own.
+        # BLAS gets one thread if the tensor is small, or if it is sliced and so runs threads of its own.
         with one_blas_thread(isinstance(tensor, SlicedTensor) or tensor.size < MIN_THREADED_ELEMENTS):
             if penalty is None:
                 return self._fit_to_psnr(DEFAULT_PSNR if psnr is None else psnr, peak)
@@ -190,6 +192,7 @@ class CpProblem:
         if prepared.missing:
             observed_energy -= energy(prepared.array.take(prepared.missing.flat_indices))
 
+        # large.py searches in float32, which cannot resolve so small an error.
         if isinstance(tensor, SlicedTensor) and allowed_error < large.MIN_CORE_ERROR_SHARE * observed_energy:
             return self._unsliced()._fit_to_psnr(psnr, peak)
         if 0 < observed_energy <= allowed_error and not self.is_8_bit:
@@ -205,13 +208,13 @@ class CpProblem:
         result = self._search(target)
 
         if not result.converged:
-            reached = 0
+            reached_psnr = 0
             if allowed_error:
-                reached = psnr + 10 * np.log10(allowed_error / target.error_of(result.terms))
+                reached_psnr = psnr + 10 * np.log10(allowed_error / target.error_of(result.terms))
             terms = "1 term" if self.max_rank == 1 else f"{self.max_rank} terms"
             self.notes.append(
                 f"{terms} cannot reach {psnr:g} dB; this is the best fit found, at "
-                f"{reached:.2f} dB. Raise the maximum rank or ask for less."
+                f"{reached_psnr:.2f} dB. Raise the maximum rank or ask for less."
             )
         return self._to_fit(result, target.penalty)
 
@@ -222,7 +225,7 @@ class CpProblem:
         return problem
 
     def _search(self, target: ErrorTarget) -> SolverResult:
-        """Run the quality search. For a sliced tensor, most of it runs on a small Tucker core."""
+        """Run the quality search. For a sliced tensor, most of it runs on a reduced copy, the Tucker core."""
         tensor = self.prepared.tensor
         rng = np.random.default_rng(self.seed)
         if isinstance(tensor, SlicedTensor):

@@ -1,7 +1,8 @@
 """The fast solver for the paper's objective, ``0.5 * ||A - B||^2 + lambda * ||alpha||_1``.
 
 A is the tensor, B the CP model, alpha its weights and lambda the penalty. This is ``solver="fast"``.
-large.py and rank.py build on it, and the encoder calls it under some options, such as ``--effort best``.
+large.py and rank.py build on it. The video encoder calls it at ``--effort best`` and under a few other
+options, but not by default.
 A is a plain array, or a *sliced* tensor, which sliced.py reads a block at a time.
 
 It is alternating least squares. A *sweep* updates each mode's factor in turn, with the others fixed:
@@ -10,12 +11,16 @@ It is alternating least squares. A *sweep* updates each mode's factor in turn, w
    vectors w, and ``lambda * ||w||`` is at most ``lambda * (||w||^2 / alpha + alpha) / 2``.
 2. Minimise that bound by one Cholesky solve, ``(G + lambda diag(1 / alpha)) W = M``. G is the elementwise
    product of the other factors' Gram matrices, and M is the MTTKRP: A contracted with those factors.
-3. The solve never gives exact zeros. So in the last mode, small terms also get the exact update of their
-   single vector, which does. A term whose weight is zero is *dead*, and is dropped.
-4. *Extrapolate* the factor: move it a little further in the direction of its last change.
+   A little *damping* pulls W toward its current value, so that a singular G can be solved too.
+3. That solve never gives exact zeros. So in the last mode, each small term's vector is also minimised exactly
+   by itself, which can make it zero. Such a term is *dead*, and is dropped. This step is skipped without a
+   penalty, and usually in the first few iterations.
+4. *Extrapolate* the factor: move it a little further in the direction of its last change. For the last
+   factor, that is put off until the next sweep begins.
 
 A sweep counts as an iteration if the objective falls, or stays level while a term dies. Otherwise it is
-undone. After a descent with a penalty, ``solve`` tries to merge terms that are nearly parallel.
+undone, and tried again with safer settings. Once the sweeps have converged under a penalty, ``solve`` tries
+to merge terms that are nearly parallel.
 """
 
 from typing import NamedTuple
@@ -37,7 +42,8 @@ MAX_ITER = 500
 TOL = 1e-6
 # The solver has converged after this many stalls in a row.
 _STALLS_TO_CONVERGE = 2
-# Iterations before terms may die, so that a poor start can turn toward the data.
+# In this many first iterations no term dies and no stall counts, so that a poor start can turn toward the
+# data. This grace ends early if the objective stops falling.
 _GRACE_ITERATIONS = 3
 
 # Damping is added to the diagonal of G, which is 1. It starts at this, and halves with each iteration.
@@ -63,11 +69,12 @@ _DUPLICATE_COSINE = 0.98
 # Duplicates are merged unless that raises the objective by more than this share.
 _MAX_MERGE_LOSS = 1e-7
 
-# If rounding may be this share of the last objective, that is computed again from the residual.
+# A sweep's objective comes from Gram matrices, and so has a rounding error. If that may be this share of the
+# final objective or more, the final objective is computed again from the residual.
 _MAX_ROUNDING_SHARE = 1e-10
-# The same for a sliced tensor, where doing so costs half an iteration. In flat areas its rounding adds up
-# to some 25 times the usual. This applies only without a penalty: with one, the objective must be exact, to
-# tell whether merging duplicates has helped.
+# A looser limit for a sliced tensor, whose residual costs half an iteration. It allows for flat areas, where
+# rounding adds up to some 25 times the usual. With a penalty, the strict limit holds for sliced tensors too,
+# as only an exact objective tells whether merging duplicates has helped.
 MAX_SLICED_ROUNDING_SHARE = 1.5e-5
 
 
@@ -82,9 +89,10 @@ def solve(
 ) -> SolverResult:
     """Improve ``start`` until the objective twice in a row falls by less than ``tol`` times its value.
 
-    It also stops after ``max_iter`` iterations, or when no sweep gives a clear fall. Work is in float32,
-    until its rounding could hide a fall that counts, and then in float64. The tensor's values must be of a
-    size whose squares float32 can hold. Its ``missing`` entries are overwritten with the model's values.
+    It also stops when no sweep lowers the objective by more than its rounding error, which counts as
+    converged, or after ``max_iter`` iterations. It works in float32, and changes to float64 if rounding could
+    hide a fall as large as the tolerance. Float32 must be able to hold the squares of the tensor's values.
+    The tensor's ``missing`` entries are overwritten with the model's values.
     """
     result = _descend(tensor, start, penalty, max_iter, tol, progress, missing)
 
@@ -153,7 +161,7 @@ def _descend(
             value = value - 0.5 * squared_change
             tensor_energy = tensor_energy + energy_growth
 
-        # The fall must stand clear of rounding. But if a term died, it is enough that there is no clear rise.
+        # Accept a fall larger than the rounding error. If a term died, accept even a rise smaller than that.
         weights = state.terms.weights
         fall = best - max(value, 0.0)
         rounding = objective_rounding_error(matrix, tensor_energy, weights @ weights)
@@ -169,7 +177,7 @@ def _descend(
             progress("LRAT" if penalty else "modALS", len(objective), max_iter)
             continue
 
-        # There was no clear fall. Choose the first remedy that is left.
+        # The sweep is refused. Take the first remedy that applies, or else stop as converged.
         if extrapolation:
             # Sweep once without extrapolating, and with less of it afterwards.
             next_extrapolation = max(extrapolation / _EXTRAPOLATION_BACKOFF, _MIN_EXTRAPOLATION)
@@ -177,11 +185,12 @@ def _descend(
             if fall > -rounding:  # The objective is level, so terms may die from now on.
                 grace_iterations = 0
         elif not np.isfinite(value) and damping < 1:
+            # A system could not be solved.
             damping = _DAMPING_GROWTH * max(damping, eps)
         elif not may_prune:
             grace_iterations = 0
         elif matrix.dtype == np.float32 and not rounding < tol * best < np.inf:
-            # Float32's rounding may hide a fall that counts.
+            # Float32's rounding may hide a fall as large as the tolerance, so go on in float64.
             matrix = as_matrix(tensor, np.float64)
             eps = float(np.finfo(matrix.dtype).eps)
             terms = CpTerms.pack(terms.weights, terms.astype(np.float64).factors)
@@ -335,7 +344,7 @@ def _sweep_unsliced(matrix: np.ndarray, arrays: _SweepArrays, settings: _SweepSe
 
 @fast_kernel
 def _begin_sweep(arrays: _SweepArrays, extrapolation: float) -> None:
-    """Extrapolate the last factor. The sweep before left that undone, to find its objective from it."""
+    """Extrapolate the last factor. The previous sweep did not, so that its objective was that of its fit."""
     last_mode = len(arrays.grams) - 1
     if extrapolation:
         _extrapolate(arrays, last_mode, extrapolation)

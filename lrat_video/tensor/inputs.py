@@ -3,9 +3,9 @@
 api.py and rank.py call this first. What cannot be used raises an InputError that says what to pass instead.
 The result is a ``PreparedTensor``, which also measures a model's error and restores the order of its axes.
 
-A tensor is usually converted to floats. But for the fast solver, a large one with no missing entries is
-*sliced* if its shape suits: a ``SlicedTensor`` reads the caller's array a few slices at a time. A *mode* is
-an axis, and "Algorithm 1" is the solver in paper.py.
+A tensor is usually converted to floats as a whole. But when api.py prepares it for the fast solver, a large
+one with no missing entries is *sliced* if its shape suits: a ``SlicedTensor`` converts the caller's array a
+few slices at a time. A *mode* is an axis, and "Algorithm 1" is the solver in paper.py.
 """
 
 from collections.abc import Sequence
@@ -25,12 +25,12 @@ Init = tuple[Any, Sequence[Any]]
 
 # A tensor with fewer entries than this is not sliced.
 MIN_SLICED_ENTRIES = 1 << 20
-# The first and the last mode of a sliced tensor should be this long, for its products to be quick.
+# A sliced tensor's products are quick if its first and last modes are at least this long.
 _MIN_OUTER_LENGTH = 64
-# Their lengths' product must be at least this many times the rank. Otherwise the Khatri-Rao product of the
-# middle factors would rival the tensor in size.
+# A tensor is sliced only if those two lengths, multiplied, are at least this many times the rank. Otherwise
+# the Khatri-Rao product of the middle factors would rival the tensor in size.
 _MIN_OUTER_ENTRIES_PER_TERM = 16
-# A sliced tensor is rescaled only if its scale is at most this, or at least the next.
+# A sliced tensor whose scale lies between these two bounds is not divided by it, as float32 has room enough.
 _MIN_HARMLESS_SCALE = 1e-6
 _MAX_HARMLESS_SCALE = 1e6
 # Larger values than this overflow Algorithm 1, which gets the tensor unscaled.
@@ -98,8 +98,8 @@ def prepare_tensor(tensor: Any, rescale: bool, mask: Any = None, slice_for_rank:
 
     Args:
         tensor: The caller's array, which is never changed.
-        rescale: Whether the modes may be reordered for cheap products, and the values brought near 1 by a
-            power of two, which is exact. The results of Algorithm 1 depend on both, so it gets neither.
+        rescale: Whether to reorder the modes for cheap products, and to bring the values near 1 by dividing
+            by a power of two, which is exact. It is false for Algorithm 1, whose results either would change.
         mask: True, or 1, for each entry to fit.
         slice_for_rank: With ``rescale``, a large tensor with no missing entries is sliced, if that suits a
             fit of this rank. With 0, no tensor is sliced.
@@ -161,7 +161,7 @@ def _largest_magnitude(array: np.ndarray) -> float:
 
 
 def _scaled_copy(array: np.ndarray, scale: float) -> np.ndarray:
-    """Return ``array / scale`` in C order, as floats that hold the array's dtype, and at least float32."""
+    """Return ``array / scale`` in C order: as float32, or as wider floats if the array's dtype needs them."""
     out = np.empty(array.shape, np.result_type(array.dtype, np.float32))
     return np.divide(array, np.float64(scale), out=out)
 
@@ -170,7 +170,7 @@ def _try_slicing(array: np.ndarray, scale: float, rank: int) -> PreparedTensor |
     """Return the array as a sliced tensor, or None if it is too small or its shape does not suit the rank.
 
     The modes are sorted by stride, largest first. But if the last or the first is too short for quick
-    products, the longest one left takes its place.
+    products, the longest of the remaining modes takes its place.
     """
 
     def length(axis: int) -> int:

@@ -1,7 +1,7 @@
 """A Gram matrix and a Cholesky solve for the kernels of fast.py, built on SciPy's BLAS and LAPACK.
 
 Numba wraps neither syrk nor a triangular solve, and it cannot cache a kernel that holds a ctypes pointer.
-A routine that is registered under a symbol name is looked up when the kernel loads, so that can be cached.
+So each routine is registered under a symbol name, which a cached kernel looks up when it is loaded.
 
 Fortran takes every argument by address. So flags, sizes and scalars are put in small arrays, and
 ``array[i:].ctypes`` is the address of element i. Fortran also sees a C-ordered array as its transpose. So our

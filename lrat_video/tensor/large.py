@@ -2,12 +2,15 @@
 
 Most of the work is done on the tensor's *core*: a much smaller tensor that holds its part in the leading
 directions of each mode (see tucker.py). The terms are then *lifted* back, and iterations of fast.py on the
-tensor itself finish them. A *partial core* has only one mode reduced, and can stand in for the tensor
-in the last iteration.
+tensor itself finish them. There is one shortcut, for a fit with no penalty and so few iterations that only
+one is left for the tensor. That iteration may run on a *partial core*, which has only one mode reduced.
 
 ``solve`` fits a fixed rank. ``fewest_terms_by_core`` runs a *quality search*, for few terms that reach a
-stated error. Both fit the core by fast.py, or by this file's own solver, ``solve_with_momentum``. If the
-tensor seems to be of low rank, they may start again to find a component that the fit has missed.
+stated error. Both fit the core by fast.py under a penalty, and otherwise by ``solve_with_momentum`` here.
+
+A tensor has *low rank* if it seems to be noise plus about as many *components*, or true terms, as are being
+fitted. ``solve`` fits the core of such a tensor by fast.py, even without a penalty. Both functions may then
+try new starts, to find a component that the fit has missed. A *sweep* updates every factor once.
 
 The constants that are marked as tuned were chosen on the clips highway, lobby and trees.
 """
@@ -23,14 +26,14 @@ from .sliced import SlicedTensor, objective_rounding_error
 from .starts import add_terms, algebraic_start, core_start, prune_terms, random_start, spectral_start
 from .tucker import PartialCore, TuckerBases, TuckerCore
 
-# By default, an iteration on the tensor must gain a thousandth of a decibel.
+# By default, iterations on the tensor stop once they gain less than about a thousandth of a decibel each.
 DEFAULT_STOPPING = StoppingCriteria(fast.MAX_ITER, 2e-4)
 # The tolerance on the core, without a penalty. Sweeps there are cheap, so they go further.
 _CORE_TOL = 2e-5
 # The tolerance with which a trial of the quality search is finished on the tensor.
 _FINISH_TOL = 2e-3
-# One iteration in this many, and at least one, is left for the tensor itself. Where it is a single one, it is
-# much of the cost, and the partial core may stand in.
+# Of ``max_iter``, one iteration in this many, and at least one, is reserved for the tensor itself. Even a
+# single one is much of the fit's cost, which is why the partial core may take the tensor's place in it.
 _ITERATIONS_PER_TENSOR_ITERATION = 16
 
 # A core has this many entries for each term and each iteration allowed, since a larger core is slower but
@@ -42,14 +45,14 @@ _MIN_CORE_ENTRIES_PER_TERM = 1800
 _MAX_CORE_ENTRIES_PER_TERM = 10_000
 # In a quality search, the core may leave out this share of the error that is allowed.
 _MAX_LOST_ERROR_SHARE = 0.2
-# The fit of a core may leave this share of its energy, for want of precision.
+# An error of up to this share of a core's energy (sum of squares) is put down to float32's rounding.
 _CORE_ROUNDING_SHARE = 1e-6
 # An error under this share of the tensor's energy cannot be searched for on a core, which is float32.
 MIN_CORE_ERROR_SHARE = 1e-9
 
 # The fit of a core of low rank has missed a component while its error is this many times the core's noise.
 _MISSED_COMPONENT_RATIO = 4
-# The most random starts in a row that look for such a component in vain.
+# The search for such a component ends after this many random starts in a row bring no improvement.
 _MAX_RESTARTS = 3
 # A new attempt replaces the best one if it brings the objective under this share of that one's.
 _IMPROVEMENT_RATIO = 0.99
@@ -74,8 +77,8 @@ def solve(
 ) -> SolverResult:
     """Fit up to ``rank`` terms, first to the core and then to the tensor.
 
-    The iterations on the core count toward ``max_iter``, but further starts there do not. Their objectives
-    are estimates, but the history never rises.
+    The iterations on the core count toward ``max_iter``. If several starts are tried there, only the best
+    one's count. Their objectives in the result are estimates, and none is lower than a later one.
     """
     bases = TuckerBases.from_tensor(tensor, rank, _core_entries(tensor.size, rank, stopping.max_iter), rng)
     has_one_tensor_iteration = stopping.max_iter < 2 * _ITERATIONS_PER_TENSOR_ITERATION
@@ -95,7 +98,10 @@ def solve(
 
 
 def _core_entries(tensor_size: int, rank: int, max_iter: int) -> int:
-    """Return how many entries the core should have. One of over a third of the tensor would save little."""
+    """Return how many entries the core should have.
+
+    One of over a third of the tensor would save little, but the minimum for each term overrides that limit.
+    """
     per_term = min(
         _CORE_ENTRIES_PER_ITERATION * max_iter, _MAX_CORE_ENTRIES_PER_TERM, tensor_size // (3 * rank)
     )
@@ -152,7 +158,8 @@ def _fit_core(
     array = core.tensor.array
     stopping = _core_stopping(stopping, penalty)
     if penalty or has_low_rank:
-        # Random terms suit video. But a penalty kills them, and they may miss a part of a tensor of low rank.
+        # ``core_start`` is partly random, which suits video. But a penalty would remove its random terms,
+        # and they may miss a component of a tensor of low rank.
         start = algebraic_start(array, rank, rng) if has_low_rank else None
         start = start or spectral_start(array, rank, rng)
         result = fast.solve(core.tensor, start, penalty, *stopping, progress)
@@ -169,10 +176,11 @@ def _fit_core(
 
 
 def _core_stopping(stopping: StoppingCriteria, penalty: float) -> StoppingCriteria:
-    """Return when to stop on the core: with some iterations to spare, and at a finer tolerance.
+    """Return when to stop on the core: with some iterations to spare, and at the core's own tolerance.
 
-    With a penalty it is finer still, because the last surplus terms gain very little by dying. If the
-    caller's tolerance is looser than the default, the core's is looser in proportion.
+    That is finer with a penalty, because removing the last surplus terms lowers the objective very little.
+    If the caller's tolerance is looser than the default, the core's is looser in proportion. A stricter one
+    does not change it.
     """
     max_iter = stopping.max_iter - max(stopping.max_iter // _ITERATIONS_PER_TENSOR_ITERATION, 1)
     min_tol = fast.TOL if penalty else _CORE_TOL
@@ -215,13 +223,14 @@ def solve_with_momentum(
 ) -> SolverResult:
     """Fit a core by least squares in float32, with Nesterov's momentum.
 
-    Each sweep starts from where the last two point to, in all factors at once. On video, that gains about
-    twice as much in a sweep as extrapolating each factor by itself, as fast.py does. A light penalty keeps
-    terms from growing and cancelling, which float32 could not follow. The objective leaves that penalty out.
+    Each sweep starts from the last result, moved on along its last change in all factors at once. On video,
+    that gains about twice as much in a sweep as extrapolating each factor by itself, as fast.py does. A light
+    penalty stops terms from growing and cancelling, which float32 could not follow. The objective leaves that
+    penalty out.
 
-    It stops at ``max_iter``, when even a plain sweep fails, or when the mean gain of a sweep is under ``tol``
-    times the full tensor's objective. That is the core's objective plus ``lost_objective``, which is half the
-    energy (sum of squares) that the core leaves out.
+    It stops at ``max_iter``, when even a sweep without momentum fails, or when the mean gain of a sweep is
+    under ``tol`` times the full tensor's objective. That is the core's objective plus ``lost_objective``,
+    which is half the energy that the core leaves out.
     """
     terms = start.astype(np.float32)
     # The terms of the sweep before. It is None while there is no momentum.
@@ -244,7 +253,7 @@ def solve_with_momentum(
                 if gain <= _WINDOW_SWEEPS * tol * (value + lost_objective):
                     break
         elif previous is None:
-            break  # Even a plain sweep fails.
+            break  # Even a sweep without momentum fails.
         else:
             previous = None  # Try again without momentum.
     return SolverResult(terms, objective, converged=len(objective) < max_iter)
@@ -307,7 +316,10 @@ def fewest_terms_by_core(
         )
 
     def error_of(terms: CpTerms) -> float:
-        """Return a trial's error. Keep the finished trial if it passes: the search ends on the last such."""
+        """Return a trial's error: on the core if it fails there, and otherwise on the tensor once finished.
+
+        A finished trial that passes is saved in ``last_passed``, and the last of those is the result.
+        """
         nonlocal last_passed
         core_error = core.tensor.squared_error(terms) - _CORE_ROUNDING_SHARE * core.tensor.energy
         if core_error > target.max_error:
@@ -324,7 +336,7 @@ def fewest_terms_by_core(
     if last_passed:
         return last_passed._replace(converged=True)
 
-    # No trial passed, so make the best of the last one.
+    # No trial passed. Improve the last one, which may yet reach the target.
     if bases.has_low_rank and core_fit.objective:
         core_fit = _recover_missed_components(core, core_fit, stopping, rng)
     result = finish_on_tensor(core_fit.terms)

@@ -19,7 +19,8 @@ class MissingEntries(NamedTuple):
 
     Attributes:
         flat_indices: (count,); their indices in the flattened tensor.
-        columns: (count, modes) int32; for each entry, the column of ``CpTerms.vectors`` in each mode.
+        columns: (count, modes) int32; each entry's index in each mode, plus the lengths of the earlier modes.
+            Those are its columns in ``CpTerms.vectors``, whose rows hold a term's vectors one after another.
     """
 
     flat_indices: np.ndarray

@@ -5,8 +5,8 @@ product of one unit vector for each *mode*, or axis. A mode's *factor* is the ma
 that mode, and the *rank* is the number of terms. A stands for the tensor, and B for the model's value.
 The *energy* of an array is the sum of its squares. "The paper" is Wang and Navasca's on LRAT.
 
-The solvers of this folder serve ``research/`` and the Python API. No default of the codec calls one. Each
-returns a ``SolverResult``, which ``to_fit`` turns into a ``Fit``.
+Each solver of this folder returns a ``SolverResult``, which ``to_fit`` turns into a ``Fit``. They serve
+``research/`` and the Python API. The video encoder calls one of them, fast.py, but not by default.
 """
 
 import functools
@@ -18,7 +18,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-# A temporary array may have this many elements, even if the tensor itself has fewer.
+# products.py and tucker.py limit their temporary arrays by the tensor's size, but always allow this many
+# elements.
 MAX_SLAB_ELEMENTS = 1 << 22
 # Elements in a temporary array that should stay in the processor's cache.
 _CACHE_ELEMENTS = 1 << 16
@@ -31,9 +32,10 @@ class Fit:
     Attributes:
         weights: Shape ``(rank,)``, positive, largest first.
         factors: One ``(length, rank)`` matrix for each mode, with unit columns.
-        penalty: The lambda of the objective. With ``psnr``, the light one under which each rank was tried.
+        penalty: The lambda of the objective. If a ``psnr`` was sought, as it is by default, each rank is
+            fitted under a light penalty and then refitted without one, and this is that light penalty.
         objective: ``0.5 * ||A - B||^2 + penalty * ||weights||_1`` after each iteration.
-            With ``psnr``, it is of this fit's last run alone, which has no penalty.
+            If a ``psnr`` was sought, it covers only the refit of these terms, and so includes no penalty.
         converged: Whether the tolerance, or the quality asked for, was reached.
     """
 
@@ -117,16 +119,17 @@ class CpTerms(NamedTuple):
     def cosines(self, modes: slice = slice(None)) -> np.ndarray:
         """Return the (rank, rank) inner products of the unweighted terms, over these modes.
 
-        Over all modes, that is the paper's Q Q^T.
+        The vectors have unit length, so these are cosines. Over all modes, they are the paper's Q Q^T.
         """
         return functools.reduce(operator.imul, (factor.T @ factor for factor in self.factors[modes]))
 
     def slabs(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """Yield ``unfold(B)`` a few rows at a time, as a slice of rows and the values there."""
+        """Yield ``unfold(B)`` in *slabs* of a few rows, each as its slice of rows and the values there."""
         *leading, last = self.factors
         leading_shape = [len(factor) for factor in leading]
         row_count = int(np.prod(leading_shape))
-        slab_rows = max(1, _CACHE_ELEMENTS // max(self.rank, len(last)), min(self.rank, len(last)))
+        rows_in_cache = _CACHE_ELEMENTS // max(self.rank, len(last))
+        slab_rows = max(1, rows_in_cache, min(self.rank, len(last)))
         weighted_last = (last * self.weights).astype(last.dtype).T
 
         for first in range(0, row_count, slab_rows):

@@ -1,8 +1,10 @@
-"""Two ways to decide how many terms a CP fit keeps, for a caller who gives ``lrat`` no fixed penalty.
+"""Two ways to decide how many terms a CP fit has, for a caller who gives ``lrat`` no fixed penalty.
 
-* ``paper_penalty`` is the paper's rule for the penalty lambda (Section 5). It is ``penalty="auto"``.
-* ``fewest_terms`` searches for the lowest rank that reaches a stated error. It is ``psnr=``, and is called
-  the *quality search*. It steadies each trial with a ``light_penalty``, which large.py uses too.
+* ``paper_penalty`` is ``penalty="auto"``: the rule in Section 5 of Wang and Navasca's paper for lambda, the
+  l1 penalty on the terms' weights.
+* ``fewest_terms`` is ``psnr=``, the default. This *quality search* looks for the lowest rank that reaches a
+  stated error. It fits each rank under a ``light_penalty``, and then without one. For a large tensor,
+  large.py runs it on a reduced copy.
 """
 
 from collections.abc import Callable
@@ -15,7 +17,7 @@ from .model import CpTerms, SolverResult
 from .sliced import Tensor, squared_error
 from .starts import add_terms, prune_terms, spectral_start
 
-# The rule's gamma is raised to this. Two parallel terms give gamma = 0, and so an infinite lambda.
+# The least gamma that the rule divides by. Two parallel terms give gamma = 0, and so an infinite lambda.
 MIN_GAMMA = 1e-3
 # A light penalty is this share of the root mean square error. A larger one shrinks the terms more.
 _LIGHT_PENALTY_SHARE = 0.2
@@ -29,7 +31,7 @@ class PenaltyRule(NamedTuple):
 
     Attributes:
         sigma: The standard deviation of the residual.
-        gamma: One less the largest absolute cosine between two terms, before ``MIN_GAMMA`` applies.
+        gamma: 1 minus the largest absolute cosine between two terms, before ``MIN_GAMMA`` applies.
     """
 
     penalty: float
@@ -42,8 +44,8 @@ def paper_penalty(
 ) -> PenaltyRule:
     """Apply the paper's rule, ``lambda = 2 / gamma * sqrt(2 sigma^2 log(200 R))``, where R is ``max_rank``.
 
-    ``terms`` are a fit without a penalty (modALS). If some entries are missing, they must hold that fit's
-    values, and ``observed_count`` is the number of the others.
+    ``terms`` are a fit without a penalty (modALS). If some entries are missing, the tensor must hold that
+    fit's values there, and ``observed_count`` is the number of its other entries.
     """
     observed_count = observed_count or tensor.size
     terms = terms.astype(np.float64)
@@ -90,15 +92,17 @@ def fewest_terms(
 ) -> SolverResult:
     """Search for the fewest terms that reach the target. The result's ``converged`` says whether they do.
 
-    A fixed penalty would leave most terms alive, and shrink them all. Here the rank doubles until the fit is
-    good enough. The fit then loses its cheapest terms, for as long as a refit stays good enough. The rank is
-    therefore not a proven minimum. If ``max_rank`` terms are not enough, their fit is returned.
+    A fixed penalty would shrink all terms, and remove few. Here the rank starts at 1, or at that of
+    ``start``, and doubles until the fit is good enough. Then the terms whose loss adds the least error are
+    removed, for as long as a refit stays good enough. The rank is therefore not a proven minimum. If
+    ``max_rank`` terms are not enough, their fit is returned.
     """
 
     def refit(terms: CpTerms) -> SolverResult:
-        """Fit under the light penalty, then without its shrinkage, and judge the result."""
+        """Fit under the light penalty and then without it. ``converged`` says if the target is reached."""
         progress(f"LRAT: trying rank {terms.rank}", 0, None)
-        result = solve(solve(terms, target.penalty).terms, 0.0)
+        penalised = solve(terms, target.penalty)
+        result = solve(penalised.terms, 0.0)
         return result._replace(converged=target.error_of(result.terms) <= target.max_error)
 
     if start is not None and start.rank:

@@ -9,8 +9,10 @@ in float64, on a tensor of any order. The steps of the algorithm, in Section 4.1
     2c. Update the row vector alpha            its second half
     3.  Count the nonzero entries of alpha     ``to_fit`` in model.py, which drops the other terms
 
-The large matrices U (likewise V and W) and Q do not appear, since only these products are needed.
-Here ``*`` is elementwise, and MTTKRP_n is A contracted with every factor but the n-th.
+The paper writes the model as X U when it is unfolded along its first mode, and as alpha Q when it is
+flattened. A_(1) and a are A in those two forms, and f is half the squared error. The large matrices U
+(likewise V and W, for Y and Z) and Q are never formed here, since only the products below are needed.
+In them ``*`` is elementwise, and MTTKRP_n is A contracted with every factor but the n-th.
 
     U U^T = (alpha alpha^T) * (Y^T Y) * (Z^T Z)        A_(1) U^T = MTTKRP_1 diag(alpha)
     Q Q^T = (X^T X) * (Y^T Y) * (Z^T Z)                a Q^T = column sums of MTTKRP_3 * Z
@@ -24,7 +26,7 @@ from .missing import MissingEntries
 from .model import CpTerms, SolverResult, energy, unfold
 from .products import copy_factor, dot, hadamard_of_grams, mttkrp, partial_product
 
-# The paper leaves these three open. docs/paper.md lists all such choices.
+# The paper gives no values for the next three constants. docs/paper.md lists all such choices.
 # The default for the most update steps.
 MAX_ITER = 2000
 # The default for the absolute change in the objective below which the solver stops.
@@ -34,7 +36,7 @@ STEP_SCALE = 1.1
 
 # The kernel returns to Python, to report progress, after about this many multiplications.
 _WORK_PER_BATCH = 10**9
-# Each step counts as this many multiplications more than its size says, which bounds a batch's length.
+# This many are counted for each step on top of its real work, so that a tiny tensor's batches are short too.
 _WORK_PER_STEP = 10**6
 
 
@@ -50,14 +52,16 @@ def solve(
 ) -> SolverResult:
     """Run Algorithm 1 until the objective changes by less than the absolute ``tol``, or to ``max_iter``.
 
-    ``tensor`` is A, ``penalty`` is lambda, and the rank of ``start`` is the upper bound R. Any ``missing``
-    entries of the tensor are overwritten with the model's values after each step.
+    ``tensor`` is A, and ``penalty`` is lambda. The result has as many terms as ``start``, the paper's R, but
+    some weights may be zero or negative. Any ``missing`` entries of the tensor are overwritten with the
+    model's values after each step.
     """
     matrix = np.asarray(unfold(tensor), np.float64)
     terms = start.astype(np.float64)
     grams = np.array([factor.T @ factor for factor in terms.factors])
     tensor_energy = energy(matrix)
-    batch_steps = 1 if missing else 1 + _WORK_PER_BATCH // (matrix.size * max(terms.rank, 1) + _WORK_PER_STEP)
+    step_work = matrix.size * max(terms.rank, 1) + _WORK_PER_STEP
+    batch_steps = 1 if missing else 1 + _WORK_PER_BATCH // step_work
 
     objective: list[float] = []
     converged = False
@@ -122,7 +126,7 @@ def _update_step(
             # The new X is D with unit columns.
             norm = np.sqrt(dot(x[r], x[r]))
             for i in range(x.shape[1]):
-                # At the origin every unit vector is equally near: keep the one we had.
+                # A column of zeros has no direction, so the old column stays.
                 x[r, i] = x[r, i] / norm if norm > 0 else vectors[r, mode_offsets[mode] + i]
                 vectors[r, mode_offsets[mode] + i] = x[r, i]
         np.dot(x, x.T, grams[mode])

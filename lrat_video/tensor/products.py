@@ -1,15 +1,17 @@
-"""Kernels for the products of a tensor and its factors, which paper.py and fast.py both need.
+"""Kernels for the products of a tensor and its CP factors, which paper.py and fast.py both need.
 
 The main one is the *MTTKRP* (matricised tensor times Khatri-Rao product) of a mode: the tensor contracted
-with each term's vectors in all other modes. The arguments are the same throughout:
+with each term's vectors in all other modes. It is computed here for a plain array, and in sliced.py for a
+large tensor that is read in blocks. The arguments are the same throughout:
 
 * ``matrix`` is the tensor, unfolded to (all other modes, last mode).
 * ``vectors`` and ``mode_offsets`` are as in ``CpTerms``: row r holds term r's vectors, one mode after
   another, and mode n starts at column ``mode_offsets[n]``. ``vectors`` has the dtype of ``matrix``.
 
-An iteration costs two large matrix products. ``partial_product`` serves every mode but the last, and one more
-serves the last. Terms go through in groups, called slabs, when a (rank, all other modes) array for all of
-them would dwarf the tensor. The partial product of each slab after the first is computed again for each mode.
+An iteration usually costs two large matrix products. One is ``partial_product``, the tensor contracted with
+the last factor, which all modes but the last share. The other is the MTTKRP of the last mode. If the partial
+product of all terms would be too large, the terms are taken in *groups*. Only the first group's partial
+product is then shared, and those of the others are computed again for each mode.
 
 ``dot``, a plain inner product, also serves the encoder's quantisers.
 """
@@ -104,16 +106,16 @@ def _contract(partial: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.
 
 
 @fast_inner_kernel
-def _terms_per_slab(matrix: np.ndarray) -> int:
+def _terms_per_group(matrix: np.ndarray) -> int:
     """Return how many terms' partial products fit in the larger of the tensor and ``MAX_SLAB_ELEMENTS``."""
     return max(matrix.shape[1], MAX_SLAB_ELEMENTS // matrix.shape[0])
 
 
 @fast_kernel
 def partial_product(matrix: np.ndarray, vectors: np.ndarray, mode_offsets: np.ndarray) -> np.ndarray:
-    """Contract the tensor with the last factor, for the first slab. Returns (terms, all other modes)."""
+    """Contract the tensor with the last factor, for the first group. Returns (terms, all other modes)."""
     return np.dot(
-        copy_factor(vectors[: _terms_per_slab(matrix)], mode_offsets, len(mode_offsets) - 2), matrix.T
+        copy_factor(vectors[: _terms_per_group(matrix)], mode_offsets, len(mode_offsets) - 2), matrix.T
     )
 
 
@@ -127,15 +129,18 @@ def mttkrp(
     """
     last_mode = len(mode_offsets) - 2
     out = np.zeros((len(vectors), mode_offsets[mode + 1] - mode_offsets[mode]), vectors.dtype)
-    step = _terms_per_slab(matrix)
+    step = _terms_per_group(matrix)
     for first in range(0, len(vectors), step):
-        slab = vectors[first : first + step]
-        left = _khatri_rao(slab, mode_offsets, int64(0), mode)
+        group = vectors[first : first + step]
+        left = _khatri_rao(group, mode_offsets, int64(0), mode)
         if mode == last_mode:
             np.dot(left, matrix, out[first : first + step])
         else:
-            product = partial if first == 0 else partial_product(matrix, slab, mode_offsets)
+            product = partial if first == 0 else partial_product(matrix, group, mode_offsets)
             _contract(
-                product, left, _khatri_rao(slab, mode_offsets, mode + 1, last_mode), out[first : first + step]
+                product,
+                left,
+                _khatri_rao(group, mode_offsets, mode + 1, last_mode),
+                out[first : first + step],
             )
     return out

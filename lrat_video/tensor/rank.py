@@ -4,8 +4,11 @@ The paper counts the terms that survive its l1 penalty. That overestimates, beca
 term from the same term split in two. Here a term counts only if losing it, after a refit, costs more error
 than a term fitted to pure noise would have gained.
 
-The search runs the fast solver at one rank after another. A small tensor that shows no sign of noise is first
-tried for an exact fit. The tensor is scaled to unit norm, so errors here are shares of its sum of squares.
+The search runs the fast solver at one rank after another. There is one shortcut. If a small tensor seems to
+have no noise and an exact fit of it is found, the answer is the lowest rank that gave one.
+
+The tensor is scaled to unit norm, so errors here are shares of its sum of squares, or *energy*. A term's
+*gain* is the squared error that it removes.
 """
 
 import warnings
@@ -26,11 +29,11 @@ _EXACT_ERROR = 1e-12
 _NOISE_MARGIN = 1.5
 # A residual is not independent noise if its strongest direction has this many times the energy expected.
 _PATTERN_RATIO = 1.5
-# The search upward ends when this many more terms in a row gain nothing.
+# The search upward ends when this many added terms in a row are not needed.
 _MAX_MISSES = 2
-# Random starts that are tried, besides pruning, to do without a term.
+# If pruning a term gives a worse fit, this many random starts are tried at that lower rank.
 _RESTARTS = 3
-# Each fit begins under a penalty of this share of its start's root mean square error.
+# Each fit of that search begins under a penalty of this share of its start's root mean square error.
 _WARM_UP_PENALTY_SHARE = 0.1
 
 # An exact fit is sought only for a tensor of at most this many entries.
@@ -93,7 +96,7 @@ class _RankSearch:
 
     Attributes:
         parameters_per_term: The degrees of freedom of one term.
-        noise_term_gain: About how much squared error the best term of pure noise removes, in variances.
+        noise_term_gain: About how much squared error the best term removes from pure noise of variance 1.
     """
 
     def __init__(self, prepared: PreparedTensor, seed: int) -> None:
@@ -105,7 +108,7 @@ class _RankSearch:
         self.noise_term_gain = float(np.sqrt(self.tensor.shape).sum() ** 2)
 
     def find_fit_above_noise(self, max_rank: int) -> SolverResult:
-        """Add terms until more gain nothing, and then remove those that are not needed."""
+        """Add terms until more gain no more than on noise, and then remove those that are not needed."""
         # No tensor needs more terms than it has fibres along its longest mode.
         max_rank = min(max_rank, self.tensor.size // max(self.tensor.shape))
         best = self._fit(spectral_start(self.tensor, min(self._starting_rank(), max_rank), self.rng))
@@ -132,7 +135,8 @@ class _RankSearch:
     def seems_free_of_noise(self) -> bool:
         """Whether the tensor is small, complete and so regular that an exact fit is worth seeking.
 
-        Noise makes no two singular values equal, and leaves few entries at zero.
+        It is regular if an unfolding has two equal singular values above zero, or if at least half of its
+        entries are zero. Neither happens with noise.
         """
         if self.missing or self.tensor.size > _MAX_EXACT_ENTRIES or not self.tensor.any():
             return False
@@ -173,7 +177,7 @@ class _RankSearch:
         return False
 
     def _starting_rank(self) -> int:
-        """Return the last place where any unfolding's singular values fall by over half, or else 1."""
+        """Return the most singular values that any unfolding has before a fall by over half, or else 1."""
         ranks = [1]
         for spectrum in _spectra(self.tensor):
             values = np.maximum(spectrum, _EXACT_ERROR**0.5)

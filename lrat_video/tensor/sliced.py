@@ -1,16 +1,17 @@
 """Work on a large tensor where it lies, without a copy in floats.
 
 inputs.py wraps such a tensor in a ``SlicedTensor``, and tucker.py does the same for the small cores that it
-makes of one. Its methods give fast.py its products and errors, and tucker.py its projections. The public
+makes of one. Its methods compute products and errors for fast.py, and projections for tucker.py. The public
 functions after the class let a solver treat it and a plain array alike.
 
 * A *slice* is the part of the tensor at one index of its first mode.
-* A *block* is a few slices, which are turned into floats together and stay in the processor's cache.
+* A *block* is a few slices, which are turned into floats together and stay in the processor's cache. An
+  argument called ``rows`` is a block's range of indices in the first mode.
 * The *middle* modes are all but the first and the last. The products treat them as one.
 * The *energy* of an array is the sum of its squares.
 
-Threads share the blocks, so the caller should hold BLAS to one thread, as api.py does. How the work is
-divided depends on the shapes alone, so the results do not depend on the number of threads.
+The blocks are divided among threads, so the caller should hold BLAS to one thread, as api.py does. How the
+work is divided depends on the shapes alone, so the results do not depend on the number of threads.
 """
 
 import functools
@@ -64,7 +65,7 @@ class SlicedTensor:
         self._workspace = np.empty(0, dtype)
 
     def astype(self, dtype: Any) -> "SlicedTensor":
-        """Return the tensor in this precision. This one frees its workspace, so that both never hold one."""
+        """Return the tensor in this precision. If that is a new object, free this one's workspace."""
         if self.dtype == dtype:
             return self
         self._workspace = np.empty(0, self.dtype)
@@ -122,7 +123,8 @@ class SlicedTensor:
     def squared_error(self, terms: CpTerms, is_8_bit: bool = False) -> float:
         """Return the squared error of a model, computed from the residual itself.
 
-        For 8-bit data, it is the worse of the errors before and after rounding the model to 8 bits.
+        For 8-bit data, whose ``scale`` is 1, it is the worse of the errors before and after rounding the
+        model to 8 bits.
         """
         first, *middle, last = terms.astype(self.dtype).factors
         middle_product = _khatri_rao(middle)
@@ -140,8 +142,8 @@ class SlicedTensor:
     def mttkrps(self, terms: CpTerms) -> Iterator[np.ndarray]:
         """Yield the (rank, length) MTTKRP of each mode: the tensor contracted with all other factors.
 
-        Each is computed from the terms as they then stand. So a sweep updates one factor in place, and then
-        asks for the next. The last is in float64, because the objective is found from it.
+        Each is computed from the terms as they stand when it is asked for. So the solver updates a mode's
+        factor in place before it asks for the next. The last is in float64, as the objective comes from it.
 
         All modes but the last share the *partial product*, the tensor contracted with the last factor.
         """
@@ -255,12 +257,12 @@ def squared_error(tensor: Tensor, terms: CpTerms) -> float:
 
 
 def as_matrix(tensor: Tensor, dtype: type) -> Tensor:
-    """Return a tensor in this precision, as a sweep takes it. A plain array is also unfolded."""
+    """Return a tensor in this precision, as fast.py takes it. Only a plain array is unfolded to a matrix."""
     return tensor.astype(dtype) if isinstance(tensor, SlicedTensor) else np.asarray(unfold(tensor), dtype)
 
 
 def objective_rounding_error(matrix: Tensor, tensor_energy: float, terms_energy: float = 0) -> float:
-    """Estimate how far rounding puts a sweep's objective off. ``terms_energy`` sums the squared weights.
+    """Estimate the rounding error of fast.py's objective. ``terms_energy`` is the sum of the squared weights.
 
     A sliced tensor's objective is summed in float64, which leaves only the rounding of its products.
     """

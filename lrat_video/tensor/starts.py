@@ -1,11 +1,12 @@
 """Choose the CP terms that a solver starts from.
 
-* ``random_start``, ``spectral_start``, ``algebraic_start`` and ``core_start`` make terms from nothing.
+* ``random_start`` is the paper's start. The fast solver tries ``algebraic_start``, and falls back on
+  ``spectral_start``. ``core_start`` is for the reduced tensor, or Tucker core, that large.py fits.
 * ``add_terms`` and ``prune_terms`` change the rank of a fit, for the searches over ranks.
-* ``truncated_svd`` and its two halves solve the case of two modes directly, for the encoder.
+* ``truncated_svd`` and its two halves are no starts. The video encoder fits its matrices with them.
 
-The comments picture a tensor as video, (height, width, time). A term is then a picture of rank one, times a
-temporal factor.
+The comments describe a tensor as video, (height, width, time). A term is then a picture of rank one, times a
+temporal factor. Only in ``core_start`` is time usually the first mode. An *energy* is a sum of squares.
 """
 
 import functools
@@ -26,7 +27,7 @@ _MIN_RANK_ONE_PICTURES = 0.6
 _MAX_UNMIXING_CONDITION = 1e3
 # The spectral start drops terms whose weight is under this share of the largest.
 _MIN_WEIGHT_SHARE = 1e-7
-# In Gram-Schmidt, a row that keeps no more than this share of its energy adds nothing new.
+# In Gram-Schmidt, a row that is left with no more than this share of its energy adds nothing new.
 _MIN_NEW_ENERGY_SHARE = 1e-14
 # This is added to the diagonal of the terms' cosines, so that parallel terms leave them invertible.
 _PRUNING_RIDGE = 1e-9
@@ -135,10 +136,11 @@ def _split_matrices(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def core_start(core: np.ndarray, rank: int, rng: np.random.Generator) -> CpTerms:
-    """Return a start for a Tucker core: some terms of its first slices, and random ones for the rest.
+    """Return a start for a Tucker core: three fifths of the terms from its first slices, and the rest random.
 
-    For video, the first slices hold the scene. Orthogonal terms alone lie near a saddle, which takes some
-    ten sweeps to leave. The shares were chosen on the clips highway, lobby and trees.
+    The core's first mode is its shortest, which for video is usually time. Its first slices are the strongest
+    directions of that mode, and so hold the scene. A spectral start alone lies near a saddle point, which
+    takes some ten iterations to leave. The numbers were chosen on the clips highway, lobby and trees.
     """
     slice_count = 4 + rank // 16
     spectral_rank = max(3 * rank // 5, 1)
@@ -160,7 +162,7 @@ def _pad_with_random_terms(terms: CpTerms, rank: int, rng: np.random.Generator) 
 
 
 def add_terms(tensor: np.ndarray, terms: CpTerms, count: int, rng: np.random.Generator) -> CpTerms:
-    """Return ``terms`` and the residual's spectral start: ``count`` more, or none if the fit is exact."""
+    """Return ``terms`` with ``count`` more from a spectral start on the residual, unless that is zero."""
     residual = tensor.copy()
     for rows, values in terms.slabs():
         unfold(residual)[rows] -= values
@@ -178,26 +180,26 @@ def prune_terms(terms: CpTerms, count: int) -> CpTerms:
     inverse = np.linalg.inv(terms.cosines(slice(-1)) + _PRUNING_RIDGE * np.eye(terms.rank))
     last = (terms.factors[-1] * terms.weights).T
 
-    is_kept = np.ones(terms.rank, bool)
+    remains = np.ones(terms.rank, bool)
     for _ in range(count):
         costs = np.full(terms.rank, np.inf)
-        costs[is_kept] = (last[is_kept] ** 2).sum(axis=1) / inverse.diagonal()[is_kept]
+        costs[remains] = (last[remains] ** 2).sum(axis=1) / inverse.diagonal()[remains]
         r = int(costs.argmin())
 
         # Hand term r's part to the others, and eliminate it from the inverse.
         shares = inverse[r] / inverse[r, r]
         last = last - np.outer(shares, last[r])
         inverse = inverse - np.outer(shares, inverse[r])
-        is_kept[r] = False
-    return CpTerms.pack(np.ones(terms.rank), [*terms.factors[:-1], last.T]).take(is_kept)
+        remains[r] = False
+    return CpTerms.pack(np.ones(terms.rank), [*terms.factors[:-1], last.T]).take(remains)
 
 
 def truncated_svd(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return about the ``count`` largest terms of a float32 matrix. In two modes, the best fit is the SVD.
+    """Return the ``count`` largest terms of a float32 matrix's SVD, which is the CP fit for two modes.
 
-    The results are the weighted left vectors as (count, rows), and the unit right vectors as
-    (count, columns), or fewer if a side of the matrix is shorter. They come from a randomised sketch with a
-    fixed seed.
+    Returns the left vectors times the singular values as (count, rows), and the unit right vectors as
+    (count, columns). There are fewer if a side of the matrix is shorter than ``count``. They are approximate,
+    as they come from a randomised sketch with a fixed seed.
     """
     sketch, _ = svd_sketch(matrix, count)
     return svd_from_sketch(matrix, sketch, count)
@@ -206,7 +208,7 @@ def truncated_svd(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
 def svd_sketch(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Do the first half of ``truncated_svd``, which tells whether the rest is worth doing.
 
-    Returns the sketch, a few more than ``count`` rows that roughly span the right vectors. With it come lower
+    Returns the sketch, whose rows are a few more than ``count`` and roughly span the right vectors, and lower
     bounds of the ``count`` largest squared singular values, largest first.
     """
     width = min(count + 2 + count // 4, *matrix.shape)

@@ -4,8 +4,8 @@ A *fibre* of a mode is a vector of the tensor along that mode. A mode's *leading
 principal components of its fibres, and its *spectrum* is the energy (sum of squares) along each. The steps:
 
 1. ``leading_directions`` estimates those from a *sketch*, in which fibres are added up in groups with random
-   weights. Such sums have about the Gram matrix of all the fibres. A sample would have it too, but could
-   miss something small that is there only briefly.
+   weights. These *sums* have about the same principal components as all the fibres. So would a sample of the
+   fibres, but it could miss a small object that is there only briefly.
 2. ``TuckerBases`` decides how many directions each mode keeps. That number is its *width*.
 3. ``TuckerCore`` is the tensor in those directions. ``PartialCore`` is halfway there, with one mode reduced.
 
@@ -26,14 +26,14 @@ from .sliced import SlicedTensor
 _MIN_SUMS = 2048
 # It has more if a sum would otherwise hold over this many fibres.
 _MAX_FIBRES_PER_SUM = 32
-# Both give way if the sketch would be over this share of a very large tensor.
+# But it has fewer if it would exceed both this share of the tensor's entries and ``MAX_SLAB_ELEMENTS``.
 _MAX_SKETCH_SHARE = 1 / 8
 # Sums that are converted to float64 at a time, for their Gram matrix.
 _SUMS_PER_BATCH = 2048
 # No more directions than this are looked for in a mode, or than twice the rank if that is more.
 _MAX_DIRECTIONS = 512
 
-# The size that a core aims for is at least this share of the tensor's. Less would save next to nothing.
+# The size that a core aims for is at least this share of the tensor's. A smaller one would save little time.
 _MIN_CORE_SHARE = 1 / 64
 # An energy that is this many times the next in its spectrum may mark the tensor's true rank.
 _SHARP_DROP_RATIO = 4
@@ -185,8 +185,8 @@ class TuckerBases(NamedTuple):
 
     Attributes:
         columns: For each mode, a (length, width) matrix with orthonormal columns.
-        has_low_rank: Whether the spectra suggest that the tensor is about the rank that is to be fitted, plus
-            noise. The bases then hold all but that noise.
+        has_low_rank: Whether the spectra suggest that the tensor is noise plus a CP model of about the rank
+            that is to be fitted. The bases are then wide enough for all of that model.
     """
 
     columns: list[np.ndarray]
@@ -210,7 +210,7 @@ class TuckerBases(NamedTuple):
         spectra = [mode.energies for mode in directions]
         widths = _choose_widths(spectra, max(core_entries, _MIN_CORE_SHARE * tensor.size), max_lost_energy)
 
-        # The rank is taken to be low if, in two modes or more, the spectrum drops at over half of ``rank``.
+        # The tensor has low rank if two modes or more have an apparent rank of over half of ``rank``.
         mode_ranks = [_apparent_rank(spectrum, rank) for spectrum in spectra]
         has_low_rank = sum(2 * mode_rank > rank for mode_rank in mode_ranks) > 1
         if has_low_rank:
@@ -298,8 +298,9 @@ class TuckerCore(NamedTuple):
 class PartialCore(NamedTuple):
     """A tensor with just one mode in its leading directions, which for video is usually time.
 
-    Video has few directions in time, and a core loses far more in the pictures. So a sweep of a partial core
-    gains nearly as much as one of the full tensor, at a fraction of the cost.
+    Video has few directions in time, so most of what a core leaves out is lost by reducing height and width.
+    An iteration of the solver on a partial core therefore gains nearly as much as one on the full tensor, at
+    a fraction of the cost.
 
     Attributes:
         tensor: The partial core. The reduced mode is first, and the others follow from the shortest.
@@ -323,7 +324,7 @@ class PartialCore(NamedTuple):
 
     @classmethod
     def from_tensor(cls, tensor: SlicedTensor, bases: list[np.ndarray]) -> "PartialCore":
-        """Project a tensor onto the narrowest of the bases that were chosen for its core."""
+        """Project a tensor onto one of its core's bases: the narrowest of those that reduce their mode."""
         reduced_mode = _narrowest_mode(bases)
         array = tensor.projected_along(reduced_mode, bases[reduced_mode])
         modes = [reduced_mode, *(mode for mode in range(len(bases)) if mode != reduced_mode)]
@@ -347,5 +348,5 @@ class PartialCore(NamedTuple):
 
 
 def _narrowest_mode(bases: list[np.ndarray]) -> int:
-    """Return the mode with the fewest directions. One that keeps them all, as colour does, is passed over."""
+    """Return the mode of least width, leaving out any whose width is its full length, such as colour."""
     return int(np.argmin([width if width < length else np.inf for length, width in map(np.shape, bases)]))

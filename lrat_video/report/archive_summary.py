@@ -1,7 +1,8 @@
 """Turn the result of ``archive`` into the table and the lines that ``cli/archive.py`` prints at the end.
 
-A recording, or original, is one of the recorder's files. It is listed if the run found it safe to delete,
-and otherwise its row has a ``reason``. A dry run lists none. ``results/files.py`` explains the keys.
+A *recording*, or *original*, is one of the recorder's files. It is *listed* if the run found it safe to
+delete, and the result's key ``kept`` then has its path. Otherwise its row has a ``reason`` why it must stay.
+A dry run lists none. ``results/files.py`` explains the other keys.
 """
 
 import datetime as dt
@@ -14,7 +15,10 @@ from .tables import Table, count_text, size_text, timestamp_text
 
 
 def cameras_table(result: ArchiveResult) -> Table:
-    """Return a table with a row for each camera: its files, their times, and how many are new and listed."""
+    """Return a table with a row for each camera: its files, their times, and how many are new and listed.
+
+    A file is new if this run stored it, or would. A dry run has no column for those that are listed.
+    """
     recordings_by_camera = defaultdict(list)
     for recording in result["recordings"]:
         recordings_by_camera[recording["camera"]].append(recording)
@@ -102,7 +106,7 @@ def _safe_to_delete_line(result: ArchiveResult) -> str:
 
 
 def _not_listed_lines(result: ArchiveResult) -> list[str]:
-    """Return lines that say why the other files in the recorder's folder are not safe to delete."""
+    """Return lines that name the files in the recorder's folder that are not safe to delete, and say why."""
     # Recordings with these statuses are summed up, here or by the caller, and get no line each.
     summed_up = ("too_recent", "planned", "skipped") if result["dry_run"] else ("too_recent",)
     lines = []

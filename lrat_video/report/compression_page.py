@@ -2,7 +2,8 @@
 
 ``jobs/compression/quality_report.py`` decodes the new file, measures it and calls this. A file codes the
 still scene as low-rank terms in rectangular tiles, whose rank is their number of terms. What moves is in the
-object layer, which x264 codes.
+object layer, which x264 codes. Frames that are stored as the camera's own packets are in neither, and add
+nothing to the maps.
 """
 
 from pathlib import Path
@@ -15,7 +16,7 @@ from .file_tables import compress_table
 from .page import PageMedia, PageSection, write_report
 from .results.files import CompressResult
 
-# The maps have stripes where a pixel is in the object layer for at least this share of the time.
+# The maps of rank and bytes are striped where a pixel is in the object layer at least this share of the time.
 _HATCHED_SHARE = 0.5
 
 
@@ -42,7 +43,7 @@ def write_compression_page(
         video_frames: The frames that comparison.mp4 shows.
         frame_psnrs: The luma PSNR of every frame, in dB.
         rank_map: (H, W); the rank of each pixel's tile, averaged over time.
-        byte_map: (H, W); the bytes that each pixel's tile takes for 16x16 pixels of its area.
+        byte_map: (H, W); the bytes that each pixel's tiles take in the whole file, per 16x16 pixels.
         object_share_map: (H, W); the share of the time for which each pixel is in the object layer.
     """
     video_caption = f"Frames {video_frames.start} to {video_frames[-1]}, encoded again for this page."

@@ -1,8 +1,8 @@
 """Turn the results of search, detect and synopsis into tables, captions, CSV files and lines of text.
 
-``cli/finding.py`` prints them, and ``finding/`` writes them to its files. A row is either an event, which is
-a stretch of time in which something moves, or with ``--objects`` one thing that passed, with its path.
-``results/events.py`` explains the keys.
+``cli/finding.py`` prints the tables and lines, and ``finding/`` writes the CSV files and HTML pages. A row is
+an event, which is a stretch of time in which something moves. With ``search --objects`` it is one moving
+object, with its path through the picture. ``results/events.py`` explains the keys.
 """
 
 from pathlib import Path
@@ -19,7 +19,7 @@ _CSV_COLUMNS = [
 
 
 def events_table(result: SearchResult | DetectResult) -> Table:
-    """Return a table with a row for each event or object. Its remarks name the files that failed."""
+    """Return a table with a row for each event or object. For search, remarks name the failures."""
     events = result["events"]
     by_objects = result.get("by_objects")
     header = ["File", "Camera", "When", "Lasts", "Frames", "Path (X,Y)" if by_objects else "Box (X,Y,W,H)"]
@@ -71,7 +71,7 @@ def synopsis_text(result: SynopsisResult) -> list[str]:
 
 
 def _files_text(event: EventRow) -> str:
-    """Return the file in which an event starts, and the name of that in which it ends if it is another."""
+    """Return the path of an event's file, or "PATH to NAME" if it ends in another file."""
     if event["last_file"] == event["file"]:
         return event["file"]
     return f"{event['file']} to {Path(event['last_file']).name}"
@@ -83,7 +83,7 @@ def _start_text(event: EventRow) -> str:
 
 
 def _path_text(event: EventRow) -> str:
-    """Return where an object was first and last, as "X,Y to X,Y"."""
+    """Return where an object was first seen and last seen, as "X,Y to X,Y"."""
     _, first_x, first_y = event["path"][0]
     _, last_x, last_y = event["path"][-1]
     return f"{first_x},{first_y} to {last_x},{last_y}"

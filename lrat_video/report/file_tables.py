@@ -6,7 +6,10 @@ module also writes the CSV and JSON files of a compressed tree. Other commands b
 
 A file codes its picture in layers: the still scene as low-rank terms, and moving objects as H.264. Some
 frames may instead be the camera's own packets, which are exact. A coarse scene (``--scene coarse``) leaves
-out noise and fine motion. The floor is the PSNR of the worst cell, which is 16x16 pixels, of any frame.
+out noise and fine motion. A *cell* is 16x16 pixels, and the *floor* is the PSNR of the worst cell of any
+frame. In a coarse scene, the floor is measured on the means of 4x4 pixels.
+
+The key ``kept``, shown as "wholly kept", lists the originals that are safe to delete.
 """
 
 import json
@@ -31,7 +34,7 @@ from .tables import (
     write_csv,
 )
 
-# What the user is told wherever a coarse scene may be taken for the whole recording.
+# This is shown with results that have a coarse scene, so that nobody takes it to hold all of the recording.
 COARSE_SCENE_CAVEAT = (
     "A coarse scene keeps objects, clocks and a sharp still, "
     "but not noise or the fine motion of leaves, water, or anything large that stirs in one place throughout."
@@ -162,15 +165,15 @@ def compress_tree_table(result: CompressTreeResult) -> Table:
         else:
             status = f"{file['status']} *" if file["notes"] else file["status"]
             floor = f"{file['worst_cell_psnr']:.2f}" if file["worst_cell"] else ""
-            rows.append([file["input"], status, *_size_cells(file), f"{file['psnr']:.2f}", floor])
-    rows.append(["Total", "", *_size_cells(result), "", ""])
+            rows.append([file["input"], status, *_size_columns(file), f"{file['psnr']:.2f}", floor])
+    rows.append(["Total", "", *_size_columns(result), "", ""])
 
     title = "{done} compressed, {skipped} already done, {failed} failed".format(**result)
     return Table(title, header, rows, _compress_tree_remarks(result))
 
 
-def _size_cells(result: CompressResult | CompressTreeResult) -> list[str]:
-    """Return the cells Frames, Input, Output and Saving, for one clip or for the total."""
+def _size_columns(result: CompressResult | CompressTreeResult) -> list[str]:
+    """Return the columns Frames, Input, Output and Saving, for one clip or for the total."""
     saving = ratio_text(result["bytes"], result["input_bytes"]) if result["bytes"] else ""
     return [f"{result['frames']}", size_text(result["input_bytes"]), size_text(result["bytes"]), saving]
 
@@ -200,7 +203,7 @@ def write_tree_csv_and_json(stem: Path, result: CompressTreeResult) -> None:
 
 
 def _csv_row(file: CompressResult | CompressFailure) -> dict[str, object]:
-    """Return a clip's result with its layers' sizes and its notes as plain cells."""
+    """Return a clip's result with its layers' sizes and its notes as columns of their own."""
     if "error" in file:
         return dict(file)
     layer_sizes = {f"{name}_bytes": file["layers"][name]["bytes"] for name in ("motion", "sound", "camera")}
@@ -224,7 +227,7 @@ def info_table(result: InfoResult) -> Table:
     is_damaged = result["faults"] or result["damaged_frames"]
     table.remarks.append("decompress --salvage recovers the rest." if is_damaged else "Verified: no damage.")
     table.remarks.extend(result.get("differences", []))
-    table.remarks.extend(_kept_originals_lines(result))
+    table.remarks.extend(_safe_to_delete_lines(result))
     return table
 
 
@@ -252,12 +255,16 @@ def info_tree_table(result: InfoTreeResult) -> Table:
     title = (
         f"{count_text(len(rows), 'file')}, {duration_text(result['duration'])}, {size_text(result['bytes'])}"
     )
-    remarks = difference_lines(result) + coarse_caveat_lines(result) + _kept_originals_lines(result)
+    remarks = difference_lines(result) + coarse_caveat_lines(result) + _safe_to_delete_lines(result)
     return Table(title, header, rows, remarks)
 
 
 def _verdict_text(file: InfoResult) -> str:
-    """Return one word for what --verify and --against found, or "" if the file was not verified."""
+    """Return one word for what --verify and --against found, or "" if the file was not verified.
+
+    "DIFFERS" means that an original must stay, or that another file is in its place. A file whose originals
+    were not found is "whole".
+    """
     if file.get("faults") or file.get("damaged_frames"):
         return "DAMAGED"
     if "faults" not in file:
@@ -266,7 +273,7 @@ def _verdict_text(file: InfoResult) -> str:
 
 
 def difference_lines(result: InfoResult | InfoTreeResult) -> list[str]:
-    """Return every difference from the originals that ``info --against`` found, as sentences."""
+    """Return the sentences in which ``info --against`` says why originals are not safe to delete."""
     return [line for file in _readable_files(result) for line in file.get("differences", [])]
 
 
@@ -275,7 +282,7 @@ def coarse_caveat_lines(result: InfoResult | InfoTreeResult) -> list[str]:
     return [COARSE_SCENE_CAVEAT] if any(map(has_coarse_frames, _readable_files(result))) else []
 
 
-def _kept_originals_lines(result: InfoResult | InfoTreeResult) -> list[str]:
+def _safe_to_delete_lines(result: InfoResult | InfoTreeResult) -> list[str]:
     """Return a line that counts the originals that are safe to delete, if --against was given."""
     if "kept" not in result:
         return []

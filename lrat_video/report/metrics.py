@@ -23,7 +23,7 @@ _SSIM_C1 = (0.01 * 255) ** 2
 # The same for its term of contrast and structure.
 _SSIM_C2 = (0.03 * 255) ** 2
 
-# A pixel has changed if it differs by more than this many grey levels.
+# A pixel counts as different from the background, or from the frame before, above this many grey levels.
 _MIN_CHANGE = 20
 # The smallest object, in pixels.
 _MIN_OBJECT_PIXELS = 24
@@ -88,8 +88,9 @@ class ObjectQuality(NamedTuple):
 class WorstObjectFinder:
     """Finds the moving object with the lowest PSNR, in a clip that it is shown frame by frame.
 
-    An object is a connected area that differs from a running mean of the original. This simple test is not
-    the encoder's, and so does not share the encoder's blind spots.
+    An object is a connected area that differs from a running mean of the original. It counts only if it is
+    large enough, and some of it has changed since the frame before. This simple test is not the encoder's,
+    and so does not share the encoder's blind spots.
     """
 
     def __init__(self) -> None:

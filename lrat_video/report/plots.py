@@ -21,7 +21,7 @@ _MAX_HEAT_MAP_HEIGHT = 6.0
 _DPI = 110
 # A line with fewer points than this has a dot on each.
 _MAX_DOTTED_POINTS = 40
-# A stripe of hatching is one in this many parts of the frame's width, and at least a pixel.
+# The width of a stripe of hatching is the frame's width divided by this, and at least a pixel.
 _STRIPE_WIDTH_DIVISOR = 160
 # The distance from one stripe to the next, in stripe widths.
 _STRIPE_PERIOD = 6
@@ -68,7 +68,7 @@ def heat_map(values: np.ndarray, label: str, hatched: np.ndarray | None = None) 
     ``values`` is (H, W), and ``label`` names them. The boolean (H, W) ``hatched`` marks an area with stripes.
     """
     height, width = values.shape
-    # The map is about 3.9 inches wide, and its axes take about 0.7 more of the height.
+    # The map is about 3.9 inches wide, and the margins and tick labels add about 0.7 inches to its height.
     figure_height = min(_MAX_HEAT_MAP_HEIGHT, 0.7 + 3.9 * height / width)
     figure = Figure((_WIDTH, figure_height), layout="constrained")
     axes = figure.subplots()

@@ -1,8 +1,10 @@
 """Lay out the HTML pages of compare and reproduce, and draw their plots.
 
-``research/compare.py`` and ``research/reproduce.py`` call this. Both set LRAT, the paper's penalised fit by
-rank-one terms, against modALS, which has no penalty. The plots of reproduce are also saved as PNG files. The
-tables come from ``research_tables.py``, and ``page.py`` writes the HTML.
+``research/compare.py`` and ``research/reproduce.py`` call this. Both fit a tensor by rank-one terms in two
+ways. modALS is plain least squares. LRAT, the method of Wang and Navasca's paper, makes do with fewer terms:
+through the penalty lambda, or by default in compare through a *quality search* for the fewest that reach a
+PSNR. The plots of reproduce are also saved as PNG files. The tables come from ``research_tables.py``, and
+``page.py`` writes the HTML.
 """
 
 from pathlib import Path
@@ -23,7 +25,7 @@ from .results.research import (
     VideoRun,
 )
 
-# The files of compare that reproduce keeps for each clip, as KEY-NAME, where KEY is such as "lobby".
+# reproduce runs compare on each clip, and saves these of its files, under names such as lobby-frames.png.
 CLIP_FILES = ("comparison.mp4", "frames.png", "factors.npz")
 # Of the paper's Table 1, the column for cubes of this side is plotted.
 _PLOTTED_SIDE = 20

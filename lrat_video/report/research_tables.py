@@ -1,7 +1,9 @@
 """Turn the results of compare and reproduce into tables, for the terminal and for ``research_pages.py``.
 
-Both commands fit tensors by at most R rank-one terms. LRAT, the paper's method, puts the penalty lambda on
-their weights to make do with fewer, and modALS has no penalty. ``results/research.py`` explains the keys.
+Both commands fit tensors by at most R rank-one terms. modALS is plain least squares. LRAT, the method of Wang
+and Navasca's paper, puts the penalty lambda on the terms' weights to make do with fewer. By default,
+compare's LRAT is instead a search for the fewest terms that reach a PSNR, and the penalty shown is the light
+one that this search used. ``results/research.py`` explains the keys.
 """
 
 from collections.abc import Callable
@@ -20,7 +22,7 @@ from .tables import Table, frames_text, ratio_text
 
 # Each method's name for display, by its key in results and files.
 METHOD_LABELS = {"lrat": "LRAT", "modals": "modALS"}
-# The points of the rank path that its table quotes: lambda = 0, 0.001, 0.01, 0.05 and 0.1.
+# The *rank path* has a rank for each lambda. Its table quotes these: lambda = 0, 0.001, 0.01, 0.05 and 0.1.
 _QUOTED_PATH_INDICES = (0, 1, 10, 50, 100)
 
 

@@ -1,8 +1,10 @@
 """Run the paper's video experiment, for ``lrat-video compare`` and for ``reproduce.py``.
 
-One grey region of a clip, by default the busiest, is taken as an H x W x T tensor, and fitted twice by a sum
-of rank-one terms (a CP decomposition). LRAT, the paper's method, puts an l1 penalty on the terms' weights, so
-that fewer survive. modALS is the same with no penalty. The solvers are in ``tensor/``.
+One grey region of a clip is taken as an H x W x T tensor. By default it is the *busiest* square, whose pixels
+vary most over time. It is fitted twice by a sum of rank-one terms (a CP decomposition), with the solvers of
+``tensor/``. modALS is plain least squares. LRAT, the method of Wang and Navasca's paper, adds an l1 penalty
+on the terms' weights, so that fewer survive. But by default no penalty is given, and the fit called LRAT is
+then the result of a search for the fewest terms that reach a PSNR.
 
 Both fits are saved as float32 by ``factors.py``, and as .lrat files by ``fit_writer.py``. They are
 then measured against the original, and shown in a video, a contact sheet and an HTML page.
@@ -58,7 +60,7 @@ COMPARE_OUTPUT_FILES = [
 _FAST_ITERATIONS = 48
 # The most entries that the tensor may have.
 _MAX_TENSOR_ENTRIES = 1 << 28
-# In comparison.mp4, a small region is enlarged by a whole factor to at most this many pixels.
+# In comparison.mp4, a small region is enlarged by a whole factor, to a side of at most this many pixels.
 _VIDEO_PANEL_SIDE = 300
 # The same for each frame in frames.png.
 _SHEET_FRAME_SIDE = 90
@@ -90,9 +92,10 @@ def compare(
         input_name: A video, a folder or glob of images, or a .npy.
         output: The folder to write. By default it is outputs/<clip>.
         selection: The region and frames. By default it is the busiest square of the first frames.
-        max_rank: The most terms, R. modALS uses them all.
+        max_rank: The most terms that a fit may have. modALS uses them all.
         psnr: The quality in dB that LRAT is to reach with the fewest terms; 35 if no penalty is given.
-        penalty: In place of ``psnr``, a fixed lambda, or "auto" for the paper's rule.
+        penalty: In place of ``psnr``, a fixed l1 penalty, or "auto" to derive it from the modALS fit by the
+            paper's rule.
         solver: "fast", or "paper" for its Algorithm 1.
         max_iter: The most iterations in each run of the solver.
         force: Whether to overwrite earlier results.
@@ -117,18 +120,18 @@ def compare(
         for note in problem.notes:
             source.note(note)
 
-        # What is measured and shown is read back from factors.npz.
+        # The frames that are measured and shown are rebuilt from factors.npz, to be true to that file.
         progress("Writing", 0, None)
         factors_path = stage / "factors.npz"
         save_factors(factors_path, fits, source.format, source.region, selection.start, timing)
         saved = load_factors(factors_path)
-        decoded = {
+        fitted = {
             method: np.stack([frame.pixels for frame in saved.frames(method)]) for method in METHOD_LABELS
         }
         header = _file_header(source, selection.start)
         panels = {"Original": original}
         for method, label in METHOD_LABELS.items():
-            panels[f"{label}, rank {fits[method].rank}"] = decoded[method]
+            panels[f"{label}, rank {fits[method].rank}"] = fitted[method]
 
         # The pictures and both .lrat files are written on threads, while this one measures and plots.
         with ThreadPoolExecutor(1 + len(fits)) as pool:
@@ -141,7 +144,7 @@ def compare(
             for method, fit in fits.items():
                 factor_bytes = stored_factor_bytes(factors_path, method)
                 measured[method] = _measure_fit(
-                    fit, original, decoded[method], fit_seconds[method], factor_bytes
+                    fit, original, fitted[method], fit_seconds[method], factor_bytes
                 )
             figures = fit_figures(measured, fits, selection.start, _outlined_png(uncropped, source.region))
             methods: dict[str, MethodResult] = {
@@ -175,7 +178,7 @@ def compare(
 def busiest_region(frames: Iterable[np.ndarray], side: int) -> Region:
     """Return the square of this side in which (H, W) uint8 frames have the most variance over time.
 
-    It is smaller where the frames are. They are read once, and not kept.
+    If the frames are narrower or lower than that, so is the region. They are read once, and not stored.
     """
     frames = iter(frames)
     pixel_sums = next(frames).astype(np.float64)
@@ -236,14 +239,14 @@ def _fit_both(
 
 
 def _measure_fit(
-    fit: Fit, original: np.ndarray, decoded: np.ndarray, seconds: float, factor_bytes: int
+    fit: Fit, original: np.ndarray, fitted: np.ndarray, seconds: float, factor_bytes: int
 ) -> FitMetrics:
-    """Return a fit's quality and cost. ``original`` and ``decoded`` are (T, H, W) uint8."""
-    frame_errors = metrics.frame_squared_errors(original, decoded)
+    """Return a fit's quality and cost before quantising. ``original`` and ``fitted`` are (T, H, W) uint8."""
+    frame_errors = metrics.frame_squared_errors(original, fitted)
     return {
         "rank": fit.rank,
         "psnr": metrics.psnr(frame_errors.sum(), original.size),
-        "ssim": metrics.ssim(original, decoded),
+        "ssim": metrics.ssim(original, fitted),
         "elements": sum(original.shape) * fit.rank,
         "penalty": fit.penalty,
         "iterations": len(fit.objective),

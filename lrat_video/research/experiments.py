@@ -1,12 +1,12 @@
-"""The paper's three experiments on random tensors (Sections 6.1 to 6.3), run with its Algorithm 1.
+"""The three experiments on random tensors in Wang and Navasca's paper, run with its Algorithm 1.
 
 ``reproduce.py`` calls them. Each fits a cube of known rank by at most R rank-one terms. LRAT puts the l1
 penalty lambda on the terms' weights, and the number that survive is its estimate of the rank. modALS is the
 case of lambda = 0. The penalty "auto" is the paper's rule, which works lambda out from a modALS fit.
-Table 1 also tries this package's own ``estimate_rank``, which uses the fast solver.
+The experiment for Table 1 also tries this package's own ``estimate_rank``, which uses the fast solver.
 
-Each experiment's generator is seeded with the user's seed and the experiment's number. docs/paper.md lists
-the choices that the paper leaves open.
+The tensors' random numbers are seeded with the user's seed and the experiment's number, 1 to 3. docs/paper.md
+lists the choices that the paper leaves open.
 """
 
 from collections.abc import Callable
@@ -51,7 +51,8 @@ class RankTrial(NamedTuple):
     Attributes:
         lrat_rank: The terms that survive under the paper's rule for lambda.
         estimated_rank: What this package's ``estimate_rank`` says.
-        was_gamma_guarded: Whether the rule had to raise gamma, by which it divides, to its floor.
+        was_gamma_guarded: Whether the rule had to raise gamma to its minimum. The rule divides by gamma,
+            which is near 0 if two terms of the modALS fit are nearly parallel.
     """
 
     lrat_rank: int
@@ -132,7 +133,7 @@ def convergence(seed: int) -> dict[str, ConvergenceRun]:
 
     runs: dict[str, ConvergenceRun] = {}
     for method, fit in fits.items():
-        # A fit records only its objective. So the same run is made again, a step at a time.
+        # A fit records its objectives, but no residuals. So repeat its run from the same start, step by step.
         terms = random_start(tensor.shape, max_rank, np.random.default_rng(seed))
         residuals = []
         for _ in fit.objective:

@@ -5,9 +5,12 @@ its own, so its parts are used here directly.
 
 A CP fit is a sum of terms, each a weight times a row, a column and a temporal factor. The format cuts time
 into chunks and the picture into blocks, and stores a term as a picture times a temporal factor. So each term
-is cut down to each block of each chunk, and dropped where it is not worth its bits. One flat term is added,
-to cancel the format's mid-grey. For each chunk, a short search aims at the coarsest quantiser step that loses
-no more than ``MAX_QUANTISATION_LOSS_DB``.
+is cut down to each block of each chunk, and dropped where it is not worth its bits. If the format allows a
+block fewer terms than the fit has, the smallest are dropped first. A decoder adds the terms to mid-grey, but
+the fit's terms add up to the pixels themselves, so one more flat term subtracts mid-grey.
+
+For each chunk, a short search aims at the coarsest quantiser step that loses no more than
+``MAX_QUANTISATION_LOSS_DB``. It has few trials, and may end on a step that loses more.
 """
 
 import math
@@ -82,7 +85,7 @@ def _encode_chunk(fit: Fit, first_frame: int, original: np.ndarray, timing: Fram
     fit_psnr = min(psnr(fit_error, original.size), _MAX_FIT_PSNR)
 
     def try_step(log_step: float) -> RateTrial[_QuantisedChunk]:
-        """Quantise with the step ``2**log_step``. The excess is the dB of the allowed loss left unused."""
+        """Quantise at step ``2**log_step``. The *excess* is the allowed loss minus the actual, in dB."""
         luma_step, _ = stored_steps(2**log_step)
         decoded = np.full_like(original, MID_GREY)
         errors = ErrorMap.blank([original], Colour())
@@ -94,7 +97,7 @@ def _encode_chunk(fit: Fit, first_frame: int, original: np.ndarray, timing: Fram
         quantised = _QuantisedChunk(block_terms, errors.error_stats(), sample_hash([decoded]))
         return RateTrial(log_step, excess_db, quantised)
 
-    # The search makes at most one trial for each window, and stops at an excess that lies inside it.
+    # The search takes, for each trial that it may make, the range of excess at which it stops.
     windows = [ExcessWindow(0, MAX_QUANTISATION_LOSS_DB / 2)] * _MAX_TRIALS
     log_step, _, best = search_log_step(
         try_step, _guess_log_step(fit, fit_psnr), windows, slope=_DB_PER_STEP_DOUBLING
@@ -134,18 +137,18 @@ class _BlockFit:
     If the format allows a block fewer terms than the fit has, the largest are taken.
 
     Attributes:
-        residual: The block of the original, less mid-grey.
+        residual: The block of the original, minus mid-grey.
         pictures: (terms, pixels) float32; each term's picture, flattened and of unit norm.
         temporal_factors: (terms, frames) float32; they carry the weights.
         fitted: (frames, pixels) float32; the sum of the terms, in grey levels.
-        squared_error: Of ``fitted``, rounded to 8 bits, summed over the block.
+        squared_error: The error of ``fitted`` against the original, once it is rounded to 8 bits.
     """
 
     def __init__(self, fit: Fit, first_frame: int, residual: BackgroundResidual) -> None:
         self.residual = residual
         box = residual.block
         pixel_count = box.width * box.height
-        # One term is left for the flat background that ``quantise`` adds.
+        # The format's limit must leave room for the flat term that ``quantise`` adds.
         max_terms = limits.MAX_FACTOR_SAMPLES // (pixel_count + residual.frames) - 1
         y_factor, x_factor, t_factor = (factor[:, :max_terms].astype(np.float32) for factor in fit.factors)
 
@@ -159,7 +162,8 @@ class _BlockFit:
         self.temporal_factors = np.ascontiguousarray(temporal_factors, np.float32)
 
         self.fitted = self.temporal_factors.T @ self.pictures
-        errors = np.rint(self.fitted).clip(0, 255) - MID_GREY - residual.read(residual.local_region)
+        fitted_residual = np.rint(self.fitted).clip(0, 255) - MID_GREY
+        errors = fitted_residual - residual.read(residual.local_region)
         self.squared_error = float(np.square(errors).sum(dtype=np.float64))
 
     def quantise(self, step: float, decoded: np.ndarray) -> PlaneTerms:
@@ -171,7 +175,8 @@ class _BlockFit:
         frame_count = self.residual.frames
         tile = self._quantise_tile(step)
 
-        # The format adds its terms to mid-grey, so a flat background takes that away again.
+        # The flat term that subtracts mid-grey. Its temporal factor is 1 / sqrt(frames) in every frame, and
+        # its picture is in units of the step.
         background = np.full(
             region.width * region.height, -MID_GREY * np.sqrt(frame_count) / step, np.float32
         )

@@ -1,8 +1,9 @@
-"""Rerun the four experiments of the paper's Section 6, for ``lrat-video reproduce``.
+"""Rerun the four experiments in Section 6 of Wang and Navasca's paper, for ``lrat-video reproduce``.
 
 Three are on random tensors, and are in ``experiments.py``. The fourth runs ``compare.py`` on the paper's two
 videos: the sequences Fountain and Lobby of the I2R data set, which are folders of numbered pictures. They are
-looked for here, and recognised by their file names and frame size. Any other clip is labelled a *stand-in*.
+looked for on disk, and one that is not found is left out. They are recognised by their file names and frame
+size. A copy with too few frames in a row is labelled a *fragment*, and any other clip a *stand-in*.
 ``report/research_pages.py`` then writes the page that puts the paper's figures beside ours.
 """
 
@@ -46,7 +47,7 @@ class I2rSequence(NamedTuple):
     Attributes:
         prefix: What its pictures' names have before their four-digit numbers.
         paper_rank: The rank that the paper reports for it.
-        first_frame: The number in the name of the first picture to fit.
+        first_frame: The number in the name of the first picture to fit, if the folder has it and enough more.
         roi: The region to fit, as X, Y, W, H, or None for the one that changes most.
     """
 
@@ -106,7 +107,7 @@ def reproduce(
         which: "rank-path", "rank-table", "convergence", "video" or "all".
         lobby, fountain: The sequences' folders. By default they are looked for in videos/.
         stand_in: One more clip, which is labelled as not being the paper's.
-        trials: The random tensors in each cell of Table 1.
+        trials: How many random tensors are fitted for each cell of the paper's Table 1 ("rank-table").
         max_iter: The most iterations in each run on a video.
         force: Whether to overwrite earlier results.
     """
@@ -232,7 +233,10 @@ def _run_rank_table(trials: int, seed: int, progress: Progress) -> list[RankTabl
 def _run_video(
     clip: _ExperimentClip, stage: Path, max_iter: int | None, seed: int, progress: Progress
 ) -> VideoRun:
-    """Fit one clip with the paper's solver and rule for lambda, and leave its ``CLIP_FILES`` in ``stage``."""
+    """Run ``compare`` on one clip with the paper's solver and its rule for the penalty.
+
+    Of the files that this writes, those in ``CLIP_FILES`` are moved to ``stage``, and the rest are deleted.
+    """
     folder = stage / clip.key
     ours = compare(
         clip.path,

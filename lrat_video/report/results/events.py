@@ -1,8 +1,10 @@
 """The results of detect, search and synopsis, which ``finding/`` builds and ``--json`` prints.
 
-An event is a stretch of time in which something moves, and an object is one thing that passed. A synopsis is
-a short video that shows the objects of different times together. In every result, ``notes`` has the run's
-warnings and ``seconds`` the time that it took. The keys are public; see also docs/search.md.
+An event is a stretch of time in which something moves. An object is one moving thing, followed from when it
+appears until it leaves. A synopsis is a short video that shows the objects of different times together.
+
+In every result, ``notes`` has the run's warnings and ``seconds`` the time that it took. The keys are public;
+see also docs/search.md.
 """
 
 from typing import NotRequired, TypedDict, final
@@ -19,13 +21,16 @@ class BestFrame(TypedDict):
 class EventRow(TypedDict):
     """One event, or one object. It may go on through several files.
 
+    If detect was given a part of its input, the frames, seconds and box are still those of the whole input.
+
     Attributes:
         file, first_frame: Where it starts.
         last_file, last_frame: Where it ends. That frame is included.
         start, end: Seconds from the start of ``file``.
         time: Its start in ISO 8601, with the camera's offset, or None if the file has no date.
         box: X, Y, W, H around all of it, in pixels.
-        path: For an object, about twice a second: the seconds since it came, and the X and Y of its middle.
+        path: For an object, points of [seconds since it appeared, X, Y] for its centre. There are about two a
+            second, or fewer if it stays long.
         best: For an object, where it is seen best.
         clip: With --clips, the path of its MP4, or None if that could not be made.
     """
@@ -66,8 +71,9 @@ class SearchResult(EventsResult):
 
     Attributes:
         by_objects: Whether the rows in ``events`` are objects.
-        files, duration: How many files were searched, and their seconds of footage.
-        damaged, failed: The files that could not be searched, and how many they are.
+        files, duration: How many files were searched without an error, and their seconds of footage.
+        damaged: The files that could not be searched, whether for damage or for another error.
+        failed: How many those are.
     """
 
     by_objects: bool
@@ -89,7 +95,7 @@ class DetectResult(EventsResult):
 
 
 class SynopsisObjectRow(EventRow):
-    """An object in a synopsis. ``shown_at`` is the second of the video at which it comes."""
+    """An object in a synopsis. ``shown_at`` is the second of the video at which it first appears."""
 
     shown_at: float
 
@@ -98,10 +104,12 @@ class SynopsisResult(TypedDict):
     """The result of synopsis.
 
     Attributes:
-        output, duration: The MP4's path, or None if there was no object to show, and its seconds.
+        output: The MP4's path, or None if there was no object to show.
+        duration: The MP4's length, in seconds.
         overlap: The share of the objects' pixels that objects of other times cover, from 0 to 1.
-        files, footage: How many files were searched, and their seconds.
-        damaged, failed: What could not be read, and in how many files.
+        files, footage: How many files were searched, and their seconds of footage.
+        damaged: The errors in searching or decoding files. One file may have several.
+        failed: How many files had such an error.
     """
 
     output: str | None

@@ -3,8 +3,10 @@
 ``jobs/`` and ``archive/`` build them, and ``file_tables.py`` and ``archive_summary.py`` show most as text.
 The keys are public; see also docs/commands.md and docs/archives.md.
 
-An original is an input file that was stored, and it is kept if the archive holds it well enough for it to be
-deleted. A cell is a 16x16 square of the picture. PSNR is in dB, and at most 100, which exact samples get.
+An *original* is an input file from which a .lrat file is made. The key ``kept`` lists the originals that are
+SAFE TO DELETE, because the archive holds their footage. An original that must stay is not in it.
+
+A cell is a 16x16 square of the picture. PSNR is in dB, and is given as 100 where it is higher or infinite.
 Dates are in ISO 8601. ``seconds`` is the time that the work took.
 """
 
@@ -44,7 +46,7 @@ class TrackFacts(TypedDict):
 
 
 class SegmentFacts(TypedDict):
-    """One of the originals from which a file was joined, and the frames that it became.
+    """One of the originals from which a file was made, and which of the file's frames came from it.
 
     Attributes:
         recorded: The date of its start, if that is known.
@@ -66,19 +68,21 @@ class FileFacts(TypedDict):
         pixel_aspect: A pixel's width and height, as a ratio of whole numbers.
         value_range: If the source was not 8-bit, its values that became 0 and 255.
         colour: The fields of the clip's ``Colour``.
-        scene: "full", or "coarse" if the file was encoded with ``--scene coarse``.
+        scene: "full" or "coarse", as ``--scene`` was when the file was made. A coarse scene, which is the
+            default of archive, leaves out noise and fine motion.
         chunks: The number of runs of frames that are coded together.
         bytes, input_bytes: The sizes of the file and of its whole input.
         raw_bytes: The size of its frames as 8-bit grey or RGB.
-        psnr: Over all luma samples.
+        psnr: Over all luma samples. Frames that are the camera's own packets count as having no error.
         max_error: The largest error of any luma sample.
-        object_psnr: Of what the encoder found moving, or None if nothing moved.
-        worst_cell_psnr, worst_cell: The worst cell of any frame, in luma or chroma, or None in format 1. In a
-            coarse scene it is measured on 4x4 means.
+        object_psnr: Over the samples that the encoder found moving, or None if it found none. It does not
+            look for any in frames that are the camera's own packets.
+        worst_cell_psnr, worst_cell: The PSNR and place of the worst cell of any frame, in luma or chroma. In
+            a coarse scene it is measured on the means of 4x4 pixels. Both are None in format version 1.
         layers: "low_rank" (the scene), "motion" (the objects, as H.264), "corrections", "camera" (the
             camera's own packets), "sound", "subtitles", and "container" (all the rest).
-        recorded, recorded_from: The date of the first frame, and where that came from.
-        camera: As the file stores it, or else from its path.
+        recorded, recorded_from: The date of the first frame, and where that date was found.
+        camera: The camera's name as the file stores it, or else as its path suggests.
         zone: The camera's time zone, or None if the file stores no zone or no date.
         notes: The warnings that were given when the file was made.
     """
@@ -120,7 +124,7 @@ class CompressResult(FileFacts):
     """The result of compress for one clip.
 
     Attributes:
-        whole_input: Whether all of the input was selected.
+        whole_input: Whether all of the input was compressed, and not just a region or a range of frames.
         resumed_frames: The frames that were taken over from an unfinished run.
         report: With --report, the path of the page.
         status: Only for one of many clips. It is "skipped" if an earlier run had made the file.
@@ -160,7 +164,7 @@ class CompressTreeResult(TypedDict):
 
     Attributes:
         done, skipped, failed: How many of ``files`` have each status.
-        passed_over: The files that are not clips.
+        passed_over: The files that were found but not taken for clips.
         too_recent: The clips that --older-than left alone.
         tables: The paths of the CSV and JSON files that hold this result.
     """
@@ -239,10 +243,11 @@ class InfoResult(FileFacts, total=False):
         damaged_frames: With --verify, the first and last frame of each damaged run.
         end_lost: With --verify, whether the file's end is lost, so that there may have been more frames.
         faults: With --verify, what is wrong with the file.
-        failed: With --verify, whether it is damaged or differs from its originals.
+        failed: With --verify, whether it is damaged or has any ``differences``.
         kept: With --against, the paths of its originals that are safe to delete.
-        differences: With --against, in sentences, why originals that were found are not safe to delete.
-        absent: With --against, the stored names of the originals that were not found.
+        differences: With --against, a sentence for each original that was found but must stay, and for each
+            other file that stands in an original's place. A damaged file is not compared, and has just one.
+        absent: With --against, the stored names of the originals that were not found. They are no failure.
     """
 
     file: Required[str]
@@ -269,7 +274,7 @@ class InfoTreeResult(TypedDict):
     """The result of info for a tree, with totals over the files that could be read.
 
     Attributes:
-        failed: How many files are unreadable or damaged, or differ from their originals.
+        failed: How many files are unreadable or damaged, or have any ``differences``.
         kept: With --against, the paths of all originals that are safe to delete.
     """
 
@@ -283,7 +288,8 @@ class InfoTreeResult(TypedDict):
 
 
 # "done" is stored by this run, and "planned" is what a dry run would store. "skipped" was stored already, or
-# is a copy of a file that is "done" or "planned". The status does not say whether a file is safe to delete.
+# is a copy of a file that is "done" or "planned". "empty" has no bytes, or only zeros. "failed" could not be
+# read, or not be stored in full. Only a row's ``reason`` says whether its file is safe to delete.
 RecordingRowStatus = Literal["done", "skipped", "planned", "too_recent", "empty", "failed"]
 
 
@@ -291,9 +297,9 @@ class RecordingRow(TypedDict):
     """What an archive run did with one of the recorder's files.
 
     Attributes:
-        start, start_from: The date of its start, and where that came from.
-        output: The .lrat file that holds it, or would.
-        reason: Why it is not safe to delete, or None if it is.
+        start, start_from: The date of its start, and where that date was found.
+        output: The .lrat file that holds it, or that a dry run would write for it.
+        reason: Why it must stay, or None if it is safe to delete. In a dry run, every row has a reason.
     """
 
     input: str
@@ -310,16 +316,18 @@ class ArchiveResult(TypedDict):
     """The result of archive.
 
     Attributes:
-        kept, kept_bytes: The paths that are safe to delete, and their size.
+        kept, kept_bytes: The paths of the originals that are safe to delete, and their total size.
         done, skipped, failed: How many of ``recordings`` have each status.
         files: The .lrat files that were written or planned.
-        larger: Those of them that coding made larger than their originals.
-        scene: "coarse" if that is this run's --scene, or if a path in ``kept`` is stored so.
-        input_bytes, bytes: The size of the originals of ``files``, and of the files that were written.
+        larger: Those that were written larger than their originals, unless all their frames are the camera's
+            own packets.
+        scene: This run's --scene, or "coarse" if any original that is safe to delete is stored so.
+        input_bytes: The size of the originals that this run stored, or would store.
+        bytes: The size of the .lrat files that it wrote.
         passed_over: The files that are not recordings, such as thumbnails.
         damaged: A sentence for each .lrat file that is known to be damaged.
         notes: A sentence for each doubt about cameras or times, and for links and sound that are passed over.
-        list: The file to which ``kept`` was written, if any.
+        list: With --list, the file to which the paths that are safe to delete were written.
     """
 
     recordings: list[RecordingRow]

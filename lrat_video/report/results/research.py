@@ -1,8 +1,11 @@
 """The results of compare and reproduce, which ``research/`` builds and ``--json`` prints.
 
-Both fit tensors by a sum of rank-one terms (a CP decomposition). LRAT, the paper's method, puts the l1
-penalty lambda on the terms' weights, so that fewer than the bound of R terms survive. modALS is the same
-with no penalty. The keys are public; see also docs/commands.md and docs/paper.md.
+Both fit tensors by a sum of at most R rank-one terms (a CP decomposition). modALS is plain least squares.
+LRAT, the method of Wang and Navasca's paper, adds the l1 penalty lambda on the terms' weights, so that fewer
+survive. *The paper's rule* derives lambda from a modALS fit. But by default, compare is given no lambda, and
+its LRAT is then a *quality search* for the fewest terms that reach a PSNR.
+
+The keys are public; see also docs/commands.md and docs/paper.md.
 """
 
 from typing import NotRequired, TypedDict
@@ -21,7 +24,9 @@ class FitMetrics(TypedDict):
 
     Attributes:
         elements: The paper's measure of storage, (H + W + T) x rank.
-        penalty: Lambda.
+        penalty: Lambda. A quality search fits each rank under this light penalty, and then without one.
+        iterations: How many the solver ran. After a quality search, only the last run on this fit counts.
+        converged: Whether the solver reached its tolerance, or a quality search its PSNR.
         frame_rmse: The root mean squared error of each frame, in grey levels.
         seconds: The time to fit, without compiling. Under the paper's rule, LRAT's includes modALS's.
         factor_bytes: The size of its arrays in factors.npz.
@@ -58,9 +63,9 @@ class CompareResult(TypedDict):
         name: The clip's name.
         shape: The tensor's H, W and T.
         roi: The region, as X, Y, W, H.
-        roi_chosen: Whether it was chosen as the busiest, and not given.
+        roi_chosen: Whether no --roi was given, so that the square that varies most was chosen.
         start: The first frame's number in the input.
-        max_rank: R.
+        max_rank: R, the most terms that a fit may have.
         raw_bytes: The region's size as 8-bit pixels.
         value_range: If the source was not 8-bit, its values that became 0 and 255.
         files: The paths written, with the page last. Inside a ``VideoRun`` it is left out.
@@ -97,7 +102,7 @@ class RankStatistics(TypedDict):
 
     Attributes:
         exact: The share of them in which it was the true rank. The paper does not give that.
-        gamma_guarded: In how many of them the rule for lambda had to raise gamma to its floor.
+        gamma_guarded: In how many of them the paper's rule had to raise gamma, its divisor, to a minimum.
     """
 
     mean: float
@@ -156,7 +161,8 @@ class VideoRun(TypedDict):
 
     Attributes:
         label: The clip's name for display.
-        status: "sequence" if the clip is the paper's, "fragment" if it is too little of that, or "stand-in".
+        status: "sequence" if the clip is one of the paper's, "fragment" if it is but has too few frames in a
+            row, and "stand-in" for any other clip.
         paper: The paper's figures, only for a "sequence".
     """
 
@@ -171,7 +177,7 @@ class ReproduceResult(TypedDict):
 
     Attributes:
         convergence: The runs "lrat" and "modals".
-        video: The runs of those that there are of "fountain", "lobby" and "stand-in".
+        video: A run for each clip that was found or given, under "fountain", "lobby" or "stand-in".
         report: The path of the HTML page.
     """
 

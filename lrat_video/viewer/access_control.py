@@ -1,7 +1,8 @@
-"""Decide which requests the viewer answers: those that carry its token, and name no other site.
+"""Decide which requests the viewer answers: those with its token, whose Host header names this server.
 
-The token is a random secret in the address that ``lrat-video view`` prints. ``app.py`` calls
-``refusal_reason`` before every request, and adds ``SECURITY_HEADERS`` to every response.
+An Origin header, if there is one, must name that same host. The token is a random secret in the query string
+of the address that ``lrat-video view`` prints. ``app.py`` calls ``refusal_reason`` before every request, and
+adds ``SECURITY_HEADERS`` to every response.
 """
 
 import hmac
@@ -42,9 +43,9 @@ def refusal_reason(request: Request, host: str, token: str) -> str | None:
 def _names_this_server(host_header: str, listening_host: str) -> bool:
     """Whether a Host header gives one of this server's names.
 
-    Those are the loopback names, and the one that it listens on. Any other could be another site's, pointed
-    at this machine (DNS rebinding). A server that listens on all interfaces also accepts any IP address, and
-    this machine's host name.
+    Those are localhost, the loopback addresses, and ``listening_host``. Any other name could be another
+    site's, pointed at this machine (DNS rebinding). A server that listens on all interfaces also accepts any
+    IP address, and this machine's host name.
     """
     if "@" in host_header:  # urlsplit would drop what comes before it, as a user's name.
         return False

@@ -3,10 +3,11 @@
 The page in ``static/`` asks these routes for lists, video and pictures. Each reads its arguments from the
 query string, and leaves the work to ``library.py``, ``timeline.py``, ``transcoding.py`` or
 ``synopsis_jobs.py``. ``access_control.py`` checks each request first. No route changes the archive, and none
-takes the path of a recording.
+takes the path of a recording. An *object* is one moving thing that was tracked through the footage.
 
 Arguments that several routes take:
 
+    token           The secret that every request must carry.
     camera          A name from ``/cameras``.
     file            A recording's key, which is a hash of its path. A recording is one .lrat file.
     from, to, at    Times, in seconds since 1970.
@@ -41,9 +42,9 @@ from .transcoding import Transcoder
 
 # A small thumbnail is enlarged until its longer side has this many pixels. None is shrunk.
 _THUMBNAIL_SIDE = 320
-# The fewest seconds of video or sound that a request is taken to ask for.
+# A request for fewer seconds of video or sound than this is raised to it.
 _MIN_REQUEST_SECONDS = 0.001
-# The most seconds. A longer request is cut to this.
+# A request for more seconds than this is cut to it.
 _MAX_REQUEST_SECONDS = 20.0
 # Numbers in a query must be smaller than this in magnitude.
 _MAX_QUERY_NUMBER = 1e12
@@ -53,7 +54,7 @@ _MAX_REGION_CHARACTERS = 99
 _MAX_LISTED_GAP_SECONDS = 60
 # The random bytes in the token.
 _TOKEN_BYTES = 24
-# The requests that are answered at once.
+# How many requests are handled at the same time.
 _SERVER_THREADS = 8
 # The most bytes in a request's body. No route reads one.
 _MAX_BODY_BYTES = 1024
@@ -125,7 +126,7 @@ def create_app(library: RecordingLibrary, workers: Workers, host: str, token: st
 
 
 def _add_request_hooks(app: flask.Flask, host: str, token: str) -> None:
-    """Add what holds for every request: access control, security headers, and errors as plain text."""
+    """Add what holds for every request: access control, security headers, and exceptions as plain text."""
 
     @app.before_request
     def refuse_strangers() -> Response | None:
@@ -150,9 +151,10 @@ def _add_listing_routes(app: flask.Flask, library: RecordingLibrary) -> None:
 
     @app.get("/cameras")
     def cameras() -> Any:
-        """Return the cameras and when they recorded, or 204 if the page has that already.
+        """Look for changed files, and return the cameras and the intervals in which they recorded.
 
-        The page sends the ``edition`` that it last got, which is a count of the changes to the archive.
+        The page sends the ``edition`` that it last got, which counts the changes that the library has seen.
+        If there has been none since, the status is 204.
         """
         library.refresh()
         edition = library.edition
@@ -167,7 +169,7 @@ def _add_listing_routes(app: flask.Flask, library: RecordingLibrary) -> None:
 
     @app.get("/timeline")
     def overview() -> Any:
-        """Return when a camera has pictures, damage and objects, between ``from`` and ``to``."""
+        """Return a camera's intervals of footage and of damage, and its objects, from ``from`` to ``to``."""
         start = _number_argument("from")
         end = _number_argument("to")
         recordings = _camera_recordings(library, start, end)
@@ -175,7 +177,10 @@ def _add_listing_routes(app: flask.Flask, library: RecordingLibrary) -> None:
 
     @app.get("/search")
     def search() -> Any:
-        """Return a page of a camera's objects of all days, newest first. ``before`` asks for older ones."""
+        """Return a camera's newest objects, of any day. Each answer has the ``before`` that asks for more.
+
+        Files that store no activity index are left out.
+        """
         before = _number_argument("before") if request.args.get("before") else math.inf
         return timeline.search_newest_objects(_camera_recordings(library), _region_argument("roi"), before)
 
@@ -225,7 +230,8 @@ def _add_synopsis_routes(app: flask.Flask, library: RecordingLibrary, synopses: 
     def synopsis_video() -> Response:
         """Return a finished job's MP4."""
         job = synopses.job(int(_number_argument("job")))
-        if not job.state.get("places"):  # A job has the places of its objects only once its video is made.
+        # ``places`` has the objects' positions. It is missing until the job ends, and empty with no video.
+        if not job.state.get("places"):
             raise InputError("That synopsis has no video; ask for it again.")
         return flask.send_file(job.path, "video/mp4")
 
@@ -263,7 +269,10 @@ def _add_media_routes(app: flask.Flask, library: RecordingLibrary, workers: Work
 
     @app.get("/sound")
     def audio() -> Response:
-        """Return ``seconds`` of a ``file``'s sound from the time ``at``, padded at both ends."""
+        """Return ``seconds`` of a ``file``'s sound from the time ``at``, and a little more at both ends.
+
+        ``/cameras`` tells the page how much more, as ``sound_lead``.
+        """
         time = _number_argument("at")
         recording = _requested_recording(library)
         start = min(max(time - recording.start, 0), recording.duration)

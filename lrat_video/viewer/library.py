@@ -2,7 +2,8 @@
 
 A recording here is one .lrat file. ``app.py`` keeps one ``RecordingLibrary``, refreshes it when the page
 asks for the cameras, and hands its recordings to ``timeline.py`` and ``transcoding.py``. A file's summary
-comes from the archive's catalogue where there is one, and otherwise from the file's own header and index.
+comes from the archive's catalogue if that has a current one with a start time. Otherwise the file's own
+header and index are read.
 
 A ``ViewerRecording`` also opens its file, and remembers the damage that was found in it.
 ``utc_offset_changes`` gives the page a camera's time zone.
@@ -57,7 +58,7 @@ class ViewerRecording:
         name: The file's path, as text.
         root: If set, the file is opened only while its real path is this, or lies in this folder.
         summary: Its header, and what else is known without reading its chunks.
-        start: The time of its first frame, or 0 if nothing tells.
+        start: The time of its first frame: as stored, or else from its path or modification time, or else 0.
         duration: Its length, in seconds.
         damaged_intervals: The (start, end) of the damage found so far, in seconds from its start.
     """
@@ -102,14 +103,14 @@ class ViewerRecording:
         )
 
     def open(self) -> Container:
-        """Open the file so that damage is passed over. It must have an intact chunk, and lie in ``root``."""
+        """Open the file to read past any damage. Raise if it has no intact chunk or is outside ``root``."""
         return _open_container(self.path, self.root)
 
     def add_damaged_frames(self, container: Container, frames: range) -> None:
         """Record that these frames, which make up whole chunks, are damaged.
 
-        Where their times are lost too, the clip's mean frame rate places them. Damage after the last known
-        chunk makes the recording longer.
+        Their times are estimated from the clip's mean frame rate, except at the start of a known chunk.
+        Damage after the last known chunk makes the recording longer.
         """
         seconds_per_tick = float(container.header.clip.tick)
         entries = container.entries
@@ -131,7 +132,12 @@ class ViewerRecording:
 
 
 class _KnownFile(NamedTuple):
-    """A file's size and times at the last scan, and its recording, or a message on why it does not open."""
+    """What the last scan found of one file.
+
+    Attributes:
+        stamp: Its size and times, by which the next scan tells whether it has changed.
+        outcome: Its recording, or a message that says why it does not open.
+    """
 
     stamp: FileStamp
     outcome: ViewerRecording | str
@@ -152,7 +158,8 @@ class RecordingLibrary:
             raise InputError(f"{path} does not exist; check the path.")
         self._path = path
         self._lock = threading.Lock()
-        # An archive may keep a camera on another disk. From any other folder, nothing outside is served.
+        # Links that lead out of an archive are followed, as a camera's folder may be on another disk. In any
+        # other folder, they are refused.
         is_archive = path.is_dir() and archive_containing(path) is not None
         self._root = None if is_archive else Path(os.path.realpath(path))
         self._scanned: dict[str, _KnownFile] = {}
@@ -303,11 +310,11 @@ def read_recording(name: str, root: Path | None) -> ViewerRecording:
 
 
 def _open_container(path: Path, root: Path | None) -> Container:
-    """Open a file so that damage is passed over. It must have a chunk, and not lead out of ``root``."""
+    """Open a file to read past any damage. Raise if it has no intact chunk or is outside ``root``."""
     if root and not Path(os.path.realpath(path)).is_relative_to(root):
         raise InputError(f"{path} is a link to a file outside {root}; view that by itself.")
 
-    # Opening with salvage scans the file for its chunks, so the index is tried first.
+    # Opening with salvage scans the whole file for its chunks, so that is done only if a plain open fails.
     try:
         container = Container(path)
     except DamagedFileError:

@@ -23,7 +23,7 @@ from .timeline import collect_errors_in, objects_between, to_searchable_clips
 if TYPE_CHECKING:
     from ..finding.synopsis.scheduling import ScheduledTube
 
-# The page is told where an object is about this often, in seconds of the synopsis.
+# The positions that the page gets for an object are about this many seconds of the synopsis apart.
 _POSITION_INTERVAL = 0.25
 # The most jobs, running or finished, that are kept. Each has a video in the temporary folder.
 _MAX_JOBS = 3
@@ -53,8 +53,8 @@ class SynopsisJobState(TypedDict, total=False):
     Attributes:
         progress: The step that is under way, and its percentage.
         error: Why the job failed.
-        places: For each object, or part of one, the rows of ``_positions_of``. With them, a click on
-            an object leads to its real moment.
+        places: Each object's positions over time, from ``_positions_of``. One that is shown in several
+            pieces has an entry for each. With them, a click on an object plays the footage that it came from.
         count: How many objects are shown.
         overlap: The share of the objects' pixels that others cover, from 0 to 1.
         notes: Messages about files that could not be used.
@@ -69,7 +69,10 @@ class SynopsisJobState(TypedDict, total=False):
 
 
 class _SynopsisJob:
-    """One synopsis, which is begun at once. ``path`` has its video once ``state`` lists any ``places``."""
+    """One synopsis, whose thread starts on creation. Its video is at ``path`` once ``state`` has ``places``.
+
+    If ``places`` is empty, there was no object to show, and there is no video.
+    """
 
     def __init__(self, request: SynopsisRequest, workers: Workers) -> None:
         self.request = request
@@ -114,20 +117,26 @@ class _SynopsisJob:
             self.state = SynopsisJobState(error=escape_non_utf8(explain(error)))
 
     def _on_progress(self, label: str, done: int, total: int | None) -> None:
-        """Put the progress into ``state``. A cancelled job stops here, and so not during its search."""
+        """Put the progress into ``state``, or stop the job if it is cancelled.
+
+        The search for objects reports no progress, so a cancelled job still finishes that.
+        """
         if self._is_cancelled:
             raise CancelledError
         self.state = SynopsisJobState(progress=f"{label}: {min(done / (total or 1), 1):.0%}")
 
 
 class SynopsisJobs:
-    """The latest jobs, known by their numbers. The one asked for longest ago makes way for a new one."""
+    """The latest ``_MAX_JOBS`` jobs, known by their numbers.
+
+    A new one displaces the job that ``start`` returned longest ago, even if that is still running.
+    """
 
     def __init__(self, workers: Workers) -> None:
         self._workers = workers
         self._lock = threading.Lock()
         self._numbers = count(1)
-        self._jobs: dict[int, _SynopsisJob] = {}  # In the order in which they were last asked for.
+        self._jobs: dict[int, _SynopsisJob] = {}  # In the order in which ``start`` last returned them.
 
     def start(self, request: SynopsisRequest) -> int:
         """Start a job and return its number. One that has succeeded for the same request is used again."""
@@ -175,7 +184,7 @@ def _positions_of(scheduled: "ScheduledTube") -> list[list[float]]:
     top, right, bottom]. The edges are shares of the picture's width and height.
     """
     event = scheduled.tube.event
-    timing = scheduled.tube.timing  # Its ``pace`` is the synopsis's seconds for each real one.
+    timing = scheduled.tube.timing  # Its ``pace`` is seconds of the synopsis per real second.
     # The piece of the stay that is shown, in real seconds since the object came.
     shown_from = timing.to_seconds(scheduled.span.start)
     shown_until = shown_from + timing.to_seconds(len(scheduled.span))

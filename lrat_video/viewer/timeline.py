@@ -1,10 +1,11 @@
-"""Work out what the viewer's page draws and lists: when there are pictures, damage and moving objects.
+"""Work out what the viewer's page draws and lists: the intervals of footage and damage, and moving objects.
 
 ``app.py`` sends ``build_overview`` as JSON for the day on show, and ``search_newest_objects`` for a search of
 all days. ``synopsis_jobs.py`` gets its objects here too. A *recording* is one .lrat file.
 
 Objects are found by ``finding/`` in each file's activity index: the tracks that were stored with it. An
-object comes back from there as an ``Event``. A file without an index must be decoded to be searched.
+object comes back from there as an ``Event``. A file without an index must be decoded to be searched. That is
+done for a synopsis, and for an overview with a region. Otherwise its objects are left out, with a note.
 
 Times are in seconds since 1970, unless stated. ``notes`` collects messages for the page to show.
 """
@@ -27,9 +28,9 @@ from .library import ViewerRecording, escape_non_utf8, url_key_for
 
 # A search of all days stops after the file in which it reaches this many objects.
 OBJECTS_PER_PAGE = 500
-# More seconds than this without a new picture show as a gap, which playing passes over.
+# More seconds than this without a new picture are a gap. The timeline shows it, and playback skips it.
 MIN_GAP_SECONDS = 2.0
-# In a time-lapse, a gap must also be this many times the usual time from one frame to the next.
+# A gap within a file must also be over this many times its usual frame interval, to allow for a time-lapse.
 _GAP_FRAME_INTERVALS = 3
 # An overview checks at most this many bytes for damage. Beyond that, damage is found only as it is played.
 _MAX_CHECKED_BYTES = 64 << 20
@@ -67,7 +68,7 @@ class TimelineOverview(TypedDict):
     """What the page draws of a stretch of time.
 
     Attributes:
-        recorded: The [start, end] of each interval that has pictures.
+        recorded: The [start, end] of each interval that was recorded, whether it is damaged or not.
         damaged: The [start, end] of each interval that is known to be damaged.
         events: The moving objects.
     """
@@ -96,8 +97,9 @@ def build_overview(
 ) -> TimelineOverview:
     """Return the timeline of these recordings, with their objects between two times.
 
-    With a ``region``, only the objects that entered it are given. Only then are the files that have no
-    activity index decoded. The first files are also checked for damage, which their recordings remember.
+    The intervals cover the whole of each recording, even beyond those times. With a ``region``, only the
+    objects that entered it are given. Only then are the files that have no activity index decoded. The first
+    files, up to a limit of size, are also checked for damage, which is added to their ``damaged_intervals``.
     """
     notes: list[str] = []
     _check_for_damage(recordings, notes)
@@ -134,7 +136,8 @@ def search_newest_objects(
 ) -> SearchResultPage:
     """Return a page of the newest objects in those recordings that start before the time ``before``.
 
-    The recordings are in time order. Those with no activity index are left out, with a note.
+    The recordings are in time order. Those with no activity index are left out, with a note. An object that
+    goes on from one file into the next may be on two pages, and the web page drops the repeat.
     """
     notes: list[str] = []
     if unindexed_count := _count_unindexed(recordings):
@@ -159,8 +162,9 @@ def search_newest_objects(
 def objects_between(
     clips: list[SearchableClip], start: float, end: float, region: Region | None, notes: list[str]
 ) -> list[Event]:
-    """Return the objects that entered ``region``, if one is given, and whose stay overlaps these times."""
+    """Return the objects that are in view between these times and entered ``region`` if one is given."""
     objects = find_events(clips, _objects_query(region), collect_errors_in(notes))
+    # An event's ``time`` is in seconds since 1970, but its ``start`` and ``end`` count from its file's start.
     return [event for event in objects if start - (event.end - event.start) < (event.time or 0) < end]
 
 

@@ -48,8 +48,8 @@ from ..media.write.video import FRAGMENTED_MP4_OPTIONS, write_video
 from .library import ViewerRecording, escape_non_utf8
 from .timeline import MIN_GAP_SECONDS
 
-# Seconds of sound that are sent before and after the stretch that is asked for. The page cuts them off,
-# and the codecs' run-in with them.
+# This many seconds of the sound before and after the stretch that is asked for are sent with it. The page
+# cuts them off again, which also removes the artefacts that the audio codecs make at both ends.
 SOUND_PADDING_SECONDS = 0.25
 
 # x264's quality for playback. A larger value gives fewer bytes and a worse picture.
@@ -64,7 +64,8 @@ _MAX_SAVED_SECONDS = 3600
 _MAX_SEGMENT_SAMPLES = 160_000_000
 # The most frames in one segment, however small they are.
 _MAX_SEGMENT_FRAMES = 300
-# A segment takes all the rest of its chunk if that lasts less than this many times what was asked for.
+# To leave no tiny remainder, a segment takes the rest of its chunk if that is under this many times the
+# length asked for. The two limits above still hold.
 _MAX_SEGMENT_STRETCH = 1.3
 # The unit of the times inside a segment, in seconds.
 _SEGMENT_TICK = Fraction(1, 90_000)
@@ -117,9 +118,10 @@ class Transcoder:
     def transcode_segment(
         self, recordings: list[ViewerRecording], position: int | float, seconds: float, is_plain_mp4: bool
     ) -> PlaybackSegment | None:
-        """Return a segment of the first frames that decode from a position on, or None if there are none.
+        """Return a segment that starts at a position, or None if nothing from there on can be decoded.
 
-        Damaged chunks and files on the way are marked in their recordings, and passed over.
+        Damaged chunks and files are added to their recordings' ``damaged_intervals`` and skipped, so the
+        segment may start later.
 
         Args:
             recordings: The recordings to try, in time order.
@@ -147,9 +149,10 @@ class Transcoder:
         raise InputError(f"Frame {frame} of {recording.path} is missing or damaged; choose another.")
 
     def save_clip(self, path: Path, recordings: list[ViewerRecording], start: float, end: float) -> None:
-        """Write one MP4 of whatever decodes between two times, which are in seconds since 1970.
+        """Write one MP4 of the undamaged footage between two times, which are in seconds since 1970.
 
-        The gaps between recordings are closed up.
+        The gaps between recordings are closed up. Raises InputError if there is no footage or over an hour of
+        it, or if the picture changes size.
         """
         footage_seconds = sum(
             min(recording.end, end) - max(recording.start, start) for recording in recordings
@@ -254,7 +257,8 @@ def _encode_segment(
     clip = stored.container.header.clip
     segment_format = replace(clip, tick=_SEGMENT_TICK)
 
-    # Each frame's start and then the last one's end, in segment ticks. A gap after the last is cut short.
+    # Each frame's start and then the last one's end, in segment ticks. The last frame's duration is capped,
+    # as it may include a gap in the recording.
     times = [round((frame.time - frames[0].time) * clip.tick / _SEGMENT_TICK) for frame in frames]
     last_frame_seconds = min(frames[-1].duration * clip.tick, Fraction(MIN_GAP_SECONDS))
     times.append(times[-1] + max(round(last_frame_seconds / _SEGMENT_TICK), 1))
@@ -291,7 +295,7 @@ def _encode_plain_mp4(frames: Iterator[Frame], clip: ClipFormat, side_tracks: Si
 
 
 def _pad_to_even_size(planes: Planes) -> Planes:
-    """Repeat the first plane's last row or column if their number is odd. Browsers play only 4:2:0."""
+    """Repeat the first plane's last row or column to make its size even, as a browser's 4:2:0 requires."""
     height, width = planes[0].shape[:2]
     if height % 2 == 0 and width % 2 == 0:
         return planes
@@ -302,10 +306,10 @@ def _pad_to_even_size(planes: Planes) -> Planes:
 
 
 def transcode_sound(recording: ViewerRecording, start: float, seconds: float) -> bytes:
-    """Return a stretch of a recording's sound, padded at both ends, as mono AAC in a fragmented MP4.
+    """Return a stretch of a recording's first sound track, as mono AAC in a fragmented MP4.
 
-    ``start`` is in seconds from the recording's start. Wherever the sound is missing or damaged there is
-    silence, so that playing never waits for it.
+    ``start`` is in seconds from the recording's start. ``SOUND_PADDING_SECONDS`` more are included at each
+    end. Wherever the sound is missing or damaged there is silence, so that playing never waits for it.
     """
     samples = np.zeros((1, round((seconds + 2 * SOUND_PADDING_SECONDS) * _SAMPLE_RATE)), np.float32)
     decode_from = max(start - SOUND_PADDING_SECONDS, 0)

@@ -271,6 +271,10 @@ GPS_INSERTERS = {
     "in a void.mkv": lambda data: data + b"\xec" + (0x4000 + 64 + len(GPS)).to_bytes(2) + bytes(64) + GPS,
     "a chunk.avi": lambda data: data + b"gps0" + struct.pack("<I", len(GPS)) + GPS,
     "a pid.ts": lambda data: data + b"\x47\x43\x00\x10" + GPS.ljust(184, b"\xff"),
+    "a trailer.m2ts": lambda data: data + GPS,
+    "a trailer after parity.ts": lambda data: (
+        re.sub(b"(?s).{188}", lambda match: match[0] + bytes(16), data) + GPS
+    ),
     "private.mpg": lambda data: data + b"\0\0\1\xbf" + len(GPS).to_bytes(2) + GPS,
 }
 

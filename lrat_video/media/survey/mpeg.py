@@ -33,6 +33,8 @@ _TS_SYNC = 0x47
 _TS_PACKET_BYTES = 188
 # The bytes from one TS packet to the next: with nothing, a time before each packet, or parity after it.
 _TS_STRIDES = 188, 192, 204
+# The size of that time, in an M2TS file.
+_M2TS_TIME_BYTES = 4
 # The stride is judged from this many bytes at the start of the file.
 _STRIDE_PROBE_BYTES = 1 << 16
 # This many TS packets are read and parsed at once.
@@ -76,23 +78,23 @@ def survey_transport_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> 
     sync_runs = {stride: re.compile(rb"G(?:.{%d}G){2}" % (stride - 1), re.DOTALL) for stride in _TS_STRIDES}
     head = file.read_at(0, _STRIDE_PROBE_BYTES)
     stride = max(_TS_STRIDES, key=lambda candidate: len(sync_runs[candidate].findall(head)))
+    time_bytes = _M2TS_TIME_BYTES if stride == _TS_PACKET_BYTES + _M2TS_TIME_BYTES else 0
 
     survey = _TransportStreamSurvey(findings, demuxed.delivered_stream_ids)
     while offset < file.size:
         data = file.read_at(offset, _TS_BATCH_PACKETS * stride)
         padded_size = -(-len(data) // stride) * stride
         rows = np.frombuffer(data.ljust(padded_size, b"\0"), np.uint8).reshape(-1, stride)
+        packets = rows[:, time_bytes : time_bytes + _TS_PACKET_BYTES]
         # The number of rows before the first that does not start with a sync byte.
-        synced_rows = int(np.append(rows[:, 0] == _TS_SYNC, False).argmin())
+        synced_rows = int(np.append(packets[:, 0] == _TS_SYNC, False).argmin())
         if synced_rows:
-            media_bytes += survey.add_packets(rows[:synced_rows, :_TS_PACKET_BYTES], offset, stride)
+            media_bytes += survey.add_packets(packets[:synced_rows], offset + time_bytes, stride)
             offset += synced_rows * stride
         else:
-            next_run = sync_runs[stride].search(data)
-            skipped_bytes = next_run.start() if next_run else len(data)
-            # Pass over the time or parity that goes with each packet. An M2TS file starts with such a time.
-            bytes_between_packets = stride - _TS_PACKET_BYTES
-            findings.keep_unknown(offset + bytes_between_packets, offset + skipped_bytes)
+            next_run = sync_runs[stride].search(data, time_bytes + 1)
+            skipped_bytes = next_run.start() - time_bytes if next_run else len(data)
+            findings.keep_unknown(offset, offset + skipped_bytes)
             offset += skipped_bytes
     return media_bytes
 

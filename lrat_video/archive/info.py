@@ -31,7 +31,7 @@ def info(
     *,
     verify: bool = False,
     against: Path | None = None,
-    dropped: Collection[LossKind] = (),
+    accepted_losses: Collection[LossKind] = (),
     follow_links: bool = False,
     progress: Progress = no_progress,
 ) -> InfoResult | InfoTreeResult:
@@ -42,9 +42,9 @@ def info(
     Args:
         verify: Also check every checksum, and decode every chunk.
         against: An original, or a folder of them. It implies ``verify``. Each row's ``kept`` then lists the
-            originals that are safe to delete. A row is ``failed`` if its file is damaged, and now also if
+            originals that are safe to delete. A row is ``failed`` if its file is damaged, and also if
             one of its originals is there but is not safe to delete, or has been replaced by another file.
-        dropped: The accepted losses: the kinds despite which an original is safe to delete (``--drop``).
+        accepted_losses: The kinds of loss despite which an original is safe to delete (``--drop``).
         follow_links: Also take the originals behind links that lead out of ``against``.
     """
     if against and not against.exists():
@@ -80,7 +80,7 @@ def info(
     record_verification(path if path.is_dir() else path.parent, damage)
 
     if against:
-        _add_originals_checks(path, readable, against, dropped, follow_links, progress)
+        _add_originals_checks(path, readable, against, accepted_losses, follow_links, progress)
     if not path.is_dir():
         return readable[0]
 

@@ -232,7 +232,7 @@ def info(
         raise click.UsageError("--print0 needs --against.")
     from ..archive.info import info as job
 
-    result = job(path, verify=verify or bool(against), against=against, dropped=drop, **options)
+    result = job(path, verify=verify, against=against, accepted_losses=drop, **options)
 
     # These lines are usually printed under the table. If the table is left out, they become warnings.
     if print0 or click.get_current_context().params["quiet"]:

@@ -9,7 +9,7 @@ frames may instead be the camera's own packets, which are exact. A coarse scene 
 out noise and fine motion. A *cell* is 16x16 pixels, and the *floor* is the PSNR of the worst cell of any
 frame. In a coarse scene, the floor is measured on the means of 4x4 pixels.
 
-The key ``kept``, shown as "wholly kept", lists the originals that are safe to delete.
+The key ``kept`` lists the originals that are safe to delete.
 """
 
 import json
@@ -287,7 +287,7 @@ def _safe_to_delete_lines(result: InfoResult | InfoTreeResult) -> list[str]:
     if "kept" not in result:
         return []
     hint = " --print0 lists them." if result["kept"] else ""
-    return [f"Originals that are wholly kept: {len(result['kept'])}.{hint}"]
+    return [f"Originals that are safe to delete: {len(result['kept'])}.{hint}"]
 
 
 def _readable_files(result: InfoResult | InfoTreeResult) -> list[InfoResult]:

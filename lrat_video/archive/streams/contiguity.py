@@ -1,8 +1,10 @@
 """Tell whether one segment of a recorder's stream ends just where another starts.
 
-A *segment* is one file of a stream, and ``series`` is the ``SeriesIndex`` that knows all of them. The
-evidence is, from the best to the worst: the timestamps in the two files, the times or counters in their
-names, and their modification times. ``predecessors.py`` chooses among the segments that fit.
+A *segment* is one file of a stream, and ``series`` is the ``SeriesIndex`` that knows all of them, and the
+*tails* (last packets) that the archive keeps of deleted ones. The best evidence is the timestamps in the two
+files, and then the times or counters in their names. Modification times rank the segments that fit, and are
+enough by themselves only where a counter starts again. A *label* is a word in a name, such as "motion", that
+does not name the camera. ``predecessors.py`` chooses among the segments that fit.
 """
 
 from collections.abc import Iterator
@@ -20,8 +22,8 @@ _MAX_TRIED = 3
 _MAX_STRETCH = 1.25
 # The same for one without timestamps, whose frame rate is a guess.
 _MAX_GUESSED_STRETCH = 6.0
-# A recorder that gives each segment timestamps of its own starts them within these seconds of zero, or of
-# where it started those of the last.
+# Some recorders start the timestamps afresh in each segment. A first timestamp is taken for that if it is
+# within these seconds of zero, or of the first timestamp of the segment before.
 _MAX_FRESH_START = 2.0
 
 

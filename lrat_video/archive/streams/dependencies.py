@@ -5,9 +5,10 @@ only once. A segment then decodes whole only after its *lead-in*: the packets be
 on, or just the parameter sets. They may be in a *tail*, which is the end of a deleted segment that the
 archive has kept.
 
-This module answers two questions:
+This module answers three questions:
 
 * ``link_for``: what to decode before a recording, when it is stored or verified (``lead_ins.py``).
+* ``is_in_doubt``: whether a lead-in was at hand, and was not taken as it may be from before a restart.
 * ``dependents_by_path``: which originals must not be listed for deletion, as a recording may still need them.
 
 ``kept_tails.py`` decides what to store for a segment that is yet to come.
@@ -68,7 +69,7 @@ class StreamDependencies:
         """Map the path of each file that an unlisted one may need to the path of one that needs it.
 
         ``unlisted`` are the files that are not safe to delete, and ``recent`` has the paths of those that
-        may still be written to, and ``in_doubt`` those that are kept because of ``is_in_doubt``. A video
+        may still be written to, and ``in_doubt`` those that are withheld because of ``is_in_doubt``. A video
         under a temporary name is never listed, so it counts too, unless it is abandoned and cannot be read.
         """
         now = time.time()

@@ -43,8 +43,8 @@ def _tails_of(
 ) -> list[TailRetention]:
     """Return what to keep of each clip's tail.
 
-    ``continued_paths`` has the absolute paths of the files whose successors this run stores. No later run
-    needs the pictures of those.
+    ``continued_paths`` has the absolute paths of the files whose successors are being stored now. Nothing
+    later needs the pictures of those.
     """
     members = [member for clip in group if (member := series.member_at(clip.path))]
     if len(members) < len(group) or not series.stream_start(members[-1]):  # Pictures have no tails.
@@ -54,7 +54,7 @@ def _tails_of(
     is_cut_anywhere = any(clip.link.has_pictures for clip in group)
 
     # A few segments cannot show how the stream is cut.
-    is_in_doubt = len(group) <= _MAX_KEYFRAME_STARTS_BY_CHANCE
+    are_too_few = len(group) <= _MAX_KEYFRAME_STARTS_BY_CHANCE
     # The group need not be in the stream's order, as names go back an hour in autumn.
     newest = max(reversed(members), key=lambda member: member.modified)
 
@@ -67,7 +67,7 @@ def _tails_of(
             # Before a gap, the missing segment may yet turn up.
             needs_pictures = following is None or predecessor(series, following) != member
         else:
-            is_undecided = is_in_doubt and may_end_the_stream and series.is_newest(member)
+            is_undecided = are_too_few and may_end_the_stream and series.is_newest(member)
             needs_pictures = is_undecided and _ends_inside_a_gop(member, series)
 
         if needs_pictures:

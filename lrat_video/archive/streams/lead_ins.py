@@ -2,12 +2,12 @@
 
 A *segment* is one file of a stream. If it was cut between keyframes, its lead-in is the packets before it
 from the last keyframe on. If the recorder writes the codec's parameter sets only once, it is those. The
-*chain* is the run of earlier segments that the packets are in, and a *join* is two neighbours in it. It may
+*chain* is the earlier segments that the packets are in, and a *join* is two neighbours in it. It may
 start with a *tail*, which is the end of a deleted segment that the archive has kept.
 
-``predecessors.py`` gives the chain. But a recorder that restarts uses its names and timestamps again, so the
-chain may be of another run. Where the right one may be elsewhere, the pictures decide
-(``trial_decoding.py``). ``dependencies.py`` is the only caller.
+``predecessors.py`` gives the chain. But a recorder that restarts begins a new *run*, which uses the names and
+timestamps of the last, so the chain may be of another run. Where the right one may be elsewhere, the pictures
+decide (``trial_decoding.py``). ``dependencies.py`` is the only caller.
 """
 
 import os
@@ -104,10 +104,10 @@ class LeadInFinder:
         return chain[max(with_keyframe, default=0) :]
 
     def _choose(self, member: SeriesMember, candidates: list[_Candidate]) -> LeadIn | None:
-        """Return the lead-in after which the picture jumps least, or None if even that is not good enough.
+        """Return the candidate's lead-in that is to be taken, or None if none is confirmed.
 
-        It is None too while no keyframe has come to judge by. A single candidate with no long pause is
-        trusted.
+        A single candidate with no long pause is trusted. Otherwise the one after which the picture jumps
+        least is taken, once a keyframe has come to judge by. After a long pause, its jump must also be small.
         """
         if not candidates:
             return None
@@ -210,8 +210,9 @@ class LeadInFinder:
         return LeadIn(StreamTail(codec, parameter_sets), files)
 
     def chain_before(self, member: SeriesMember, bridges_gaps: bool = False) -> list[SeriesMember]:
-        """Return the unbroken run of segments before this one, from the last keyframe on, oldest first.
+        """Return the consecutive segments before this one that it needs, oldest first.
 
+        They go back to the last keyframe, or for an open GOP or an intra refresh, to the one before that.
         With ``bridges_gaps``, it goes on past segments that are missing, as those may yet turn up.
         """
         chain: list[SeriesMember] = []
@@ -225,7 +226,6 @@ class LeadInFinder:
                 break
             chain.append(previous)
             end = self.series.stream_end(previous)
-            # An open GOP or an intra refresh needs the GOP before it, but none before that.
             segments_with_keyframes += self.series.has_keyframe(previous)
             if (end and end.is_self_contained) or segments_with_keyframes == 2:
                 break
@@ -233,7 +233,10 @@ class LeadInFinder:
         return chain[::-1]
 
     def source_of_sets(self, member: SeriesMember, chain: list[SeriesMember]) -> SeriesMember | None:
-        """Return the nearest earlier segment with parameter sets, if the first one decoded has none."""
+        """Return where to get parameter sets, if the first segment that is decoded has none.
+
+        That is the nearest earlier file that has them, or failing that the nearest stored tail.
+        """
         first = chain[0] if chain else member
         start = self.series.stream_start(first)
         if not start or not start.lacks_sets:

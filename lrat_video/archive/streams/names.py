@@ -24,8 +24,8 @@ class SeriesKey(NamedTuple):
     """What the names of one series share.
 
     Attributes:
-        camera: The name without its times and counters, and without the label.
-        label: Its common words, such as "motion" or "clips".
+        camera: The name with its suffix, but without its times and counters, and without the label.
+        label: Its words that are too common to name a camera, such as "motion" or "clips".
     """
 
     camera: str

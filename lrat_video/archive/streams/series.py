@@ -81,7 +81,8 @@ class SeriesIndex:
     Attributes:
         catalogue: That of the archive.
         stream_start: Returns what a member's first packets show: its first timestamp, and what it lacks.
-        stream_end: Returns what its last packets show: where it ends, and what it offers its successor.
+            A stored tail has no start, and gives None.
+        stream_end: Returns what all its packets show: where it ends, and what it offers its successor.
         stored_tail: Returns the tail that the archive keeps with a stored segment.
     """
 
@@ -121,7 +122,10 @@ class SeriesIndex:
         return _earlier_in(self._by_time, member, any_label=False)
 
     def has_keyframe(self, member: SeriesMember) -> bool:
-        """Whether a member can be read, and decoding can start somewhere in it."""
+        """Whether a member can be read, and decoding can start in it, near enough to its end for a tail.
+
+        The start of an intra refresh counts as a keyframe here.
+        """
         end = self.stream_end(member)
         return end is not None and end.has_keyframe
 

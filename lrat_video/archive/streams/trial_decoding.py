@@ -1,14 +1,16 @@
 """Decode the start of a segment after a lead-in, to see whether that lead-in is the right one.
 
 A *segment* is one file of a recorder's stream, and its *lead-in* is the packets before it from the last
-keyframe on. ``lead_ins.py`` tries a lead-in here if the timestamps or the files' times leave it in doubt.
+keyframe on. ``lead_ins.py`` has two tests here. ``decodes_cleanly`` is for segments whose timestamps do not
+meet, and looks for the decoder's errors. ``jump_at_keyframe`` is for those between which the recorder may
+have restarted.
 
 The packets of another run of the recorder may decode without a complaint, and still give wrong pictures.
 The error then stays in the picture until the next keyframe, and vanishes there at once. So a wrong lead-in
 shows as a *jump*: a change at that keyframe, in places that are still in the frames around it.
 
-A stream with *intra refresh* has no keyframes, and renews its picture a strip at a time. There each place
-may jump at another frame, from the end of the lead-in until the picture is wholly renewed.
+A stream with *intra refresh* has no intra pictures, and renews its picture a strip at a time. There each
+place may jump at another frame, from the end of the lead-in until the picture is wholly renewed.
 """
 
 from collections import deque

@@ -194,7 +194,7 @@ def _report_original(
     if reason_to_withhold is None:
         check.safe_to_delete.append(path)
     else:
-        check.differences.append(f"{path} is not wholly kept. {reason_to_withhold}")
+        check.differences.append(f"{path} is not safe to delete. {reason_to_withhold}")
 
 
 def _by_base_name(entries: Iterable[FileEntry]) -> dict[str, list[FileEntry]]:

@@ -129,9 +129,9 @@ def _dct(n: int, kind: int = 2) -> np.ndarray:
 def exact_transform_matrix(n: int, segment: int, lapped: bool) -> np.ndarray:
     """Return the float64 (n, n) transform of an axis, which takes the DCT of each segment.
 
-    If it is lapped, an orthogonal pre-filter first mixes the samples on both sides of each boundary, as in
-    the time-domain lapped transform of Tran, Liang and Tu (2003). A butterfly splits them into their even and
-    odd parts about the boundary, the odd part is rotated, and a second butterfly joins the parts again.
+    If it is lapped, an orthogonal pre-filter first mixes the samples on both sides of each boundary. A
+    butterfly splits them into their even and odd parts about the boundary, the odd part is rotated, and a
+    second butterfly joins the parts again.
     """
     matrix = np.zeros((n, n))
     for start in range(0, n, segment):

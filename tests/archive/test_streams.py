@@ -205,6 +205,17 @@ def test_force_on_one_segment_does_not_lose_its_tail(run):
     assert set(stored_codes("arc")) == set(range(30))
 
 
+@pytest.mark.parametrize(("source", "output"), [("rec", "arc"), ("rec/gate/seg0.ts", "arc/gate/seg0.lrat")])
+def test_force_does_not_write_over_a_damaged_file_that_has_a_tail(run, source, output):
+    put_segments("by the clock", [0])
+    run("compress", "rec", "-o", "arc", "--join", "1h")
+    path = Path("arc/gate/seg0.lrat")
+    damaged = path.read_bytes()[:-9]
+    path.write_bytes(damaged)
+    run("compress", source, "-o", output, "--force")
+    assert damaged in [path.read_bytes() for path in Path("arc").rglob("*.lrat")]
+
+
 @pytest.mark.parametrize("flags", [["--roi", "0,0,32,32"], ["--frames", "5"]])
 def test_an_excerpt_keeps_no_tail(run, flags):
     put_segments("by the clock", [0])

@@ -17,7 +17,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from ...jobs.compress import build_compress_result
-from ...jobs.compression.overwrite import AvailableInput, can_be_recreated
+from ...jobs.compression.overwrite import AvailableInput, can_be_recreated, keeps_a_tail
 from ...jobs.request import CompressRequest
 from ...report.results.files import CompressFailure, CompressResult
 from ..duplicates import group_by_content, record_copy_names
@@ -213,7 +213,8 @@ class MirrorUpdate:
         """Return the path for an input's file. If its own name is taken, it gets a number.
 
         With ``--force``, the file that has the name is written over instead, if it is no .lrat file, or if
-        this input alone can make it again, as when it is a damaged file of this input.
+        this input alone can make it again, as when it is a damaged file of this input. One that stores the
+        end of a stream stays, as the new file would not have that.
         """
         source = self._inputs[recording]
         preferred = self.store_loop.output_paths.preferred_path(source.clip.target)
@@ -221,6 +222,7 @@ class MirrorUpdate:
             self.options.force
             and preferred.is_file()
             and can_be_recreated(preferred, [self._as_available_input(source)])
+            and not keeps_a_tail(preferred)
         )
         return preferred if may_overwrite else self.store_loop.reserve_output(recording)
 

@@ -121,7 +121,8 @@ def _folder_has_original(folder: Path, segment: Segment) -> bool:
 def keeps_a_tail(path: Path) -> bool:
     """Whether a .lrat file stores the end of a stream, for an original that may still come."""
     with suppress(LratError):
-        return any(segment.tail_offset for segment in Container(path).origins.segments)
+        segments = Container(path, salvage=True).origins.segments
+        return any(segment.tail_offset for segment in segments)
     return False
 
 

@@ -264,7 +264,8 @@ class Period(NamedTuple):
     ) -> list[tuple[float, float]]:
         """Return the ``windows`` of a single clip. If there are none, count times of day from its start.
 
-        So 0:01:30 means 90 seconds into a clip that was not recorded at that time of day.
+        So 0:01:30 to 0:02:00 means seconds 90 to 120 of a clip that was recorded at 14:00. But "from 0:01:30"
+        alone covers the rest of the day, and so all of that clip.
         """
         return list(self.windows(clip_start, duration, zone)) or list(self.windows(None, duration, zone))
 

@@ -1,4 +1,4 @@
-"""Thread pools for the codec, and the means of bounding how much work is in flight.
+"""Thread pools, and the means of bounding how much work is in flight.
 
 A *chunk* is a run of frames that is coded by itself. Several chunks are worked on at once, and each hands
 out small tasks. Threads are enough for that, because compiled code releases the GIL. Callers must keep
@@ -133,7 +133,10 @@ class Limit:
             self._changed.notify_all()
 
     def set_lowered(self, is_lowered: bool) -> bool:
-        """Allow one slot fewer than the maximum, or all of them again. Return whether that is a change."""
+        """Allow one slot fewer than the maximum, or all of them again. Return whether that is a change.
+
+        The encoder lowers the limit on chunks in memory while x264 needs more memory than usual.
+        """
         with self._changed:
             was_lowered = self._is_lowered
             self._is_lowered = is_lowered

@@ -7,10 +7,18 @@ or differs between files that overlap. ``attribution.py`` then leaves the counte
 and with them any number that gives the hour, or the clip's length or frame rate. All of those are called
 *counter slots*. The later steps also use ``overlap_too_much`` and ``timestamps_continue``.
 
-Here a slot is an index into ``ParsedPath.slots``. The guesses, from most like a camera to most like a
-counter, are ``LABEL``, ``CAMERA``, ``COUNTER`` and ``EVENT``. An event's number may be the same for several
-files. The private functions take recordings of one shape, sorted by their starts. docs/archives.md has the
-rules as a table, under "Cameras and times".
+For example, take ``Room 2/20240305_140000_0041.mp4`` and ``Room 2/20240305_140100_0042.mp4``. The 2 and the
+0041 are slots. The second rises with time, so it is a counter, and the camera is "Room 2".
+
+The first guesses are, from most like a camera to most like a counter:
+
+* ``LABEL``: a short number in a folder's name or after a word, as that 2.
+* ``CAMERA``: another number or code that probably names a camera.
+* ``COUNTER``: one that probably counts files, as that 0041.
+* ``EVENT``: one that probably numbers events, and so may be the same for several files.
+
+Here a slot is an index into ``ParsedPath.slots``. The private functions take recordings of one shape, sorted
+by their starts. ``_is_counter`` has the rules in their order. docs/archives.md sums them up for users.
 """
 
 import re

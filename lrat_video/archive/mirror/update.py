@@ -5,10 +5,16 @@ is a *plain mirror*, which gives every input a .lrat file under its own name. Wi
 consecutive recordings share a file. Each is then stored once, and the names of its copies are recorded.
 
 New inputs go to ``store_loop.py``. An input that the output folder holds already is skipped, with two
-exceptions. Both apply only if this run's inputs include all that its .lrat file was made of:
+exceptions:
 
-* With ``--force``, the file is written again.
-* Without it, a plain mirror reports a failure if the file was made with other settings.
+* With ``--force``, its .lrat file is written again.
+* Without it, a plain mirror reports a failure if that file was made with other settings.
+
+Both apply only if the file could be written again with no loss. This run must have all the inputs that it was
+made of, none of them may have frames in another file, and they must still belong in one file.
+
+An *input* is what the user gave, its *clip* is what is read of it, and its *recording* is the record in which
+``store_loop.py`` tracks it. A *segment* is the run of frames that a .lrat file holds of one input.
 """
 
 import logging
@@ -142,9 +148,10 @@ class MirrorUpdate:
             not self.options.join_seconds
             and stored_segments[0].settings_checksum != self.options.request.checksum
         )
+        holds_whole_inputs = all(stored.segment.skipped_seconds is None for stored in stored_segments)
         should_and_can_rewrite = (
             (self.options.force or has_other_settings)
-            and all(stored.segment.skipped_seconds is None for stored in stored_segments)
+            and holds_whole_inputs
             and not any(map(self._is_stored_in_parts, inputs))
             and can_be_recreated(Path(file), list(map(self._as_available_input, inputs)))
         )

@@ -1,12 +1,19 @@
 """Tell whether a recorder started again between two segments that seem to follow each other.
 
-A *segment* is one file of a stream, and ``series`` is the ``SeriesIndex`` that knows all of them. A *run*
-lasts until the recorder restarts. A new run may use the old names and timestamps again, so that its seg3.ts
-seems to end where the old seg4.ts starts. Two things show that: a name that the archive has with other
-content, and modification times that go against the stream's order, in a way that copying or a late upload
-does not explain.
+A *segment* is one file of a stream, and ``series`` is the ``SeriesIndex`` that knows all of them, and the
+*tails* (last packets) that the archive keeps of deleted ones. A *run* lasts until the recorder restarts. A
+new run may use the old names and timestamps again. A segment that is decoded after one of another run gives
+wrong pictures, so ``predecessors.py`` asks ``is_one_run`` of each pair that seems to meet.
 
-``predecessors.py`` asks ``is_one_run``.
+For example, a recorder writes seg0 to seg5 on Monday. It restarts on Tuesday, and writes over seg0 to seg3.
+
+* Tuesday's seg3 seems to end where Monday's seg4 starts. But it was written later, so it is of a later run.
+* If Tuesday's seg5 then arrives before its seg4, it seems to follow Monday's seg4. But the file written just
+  before it is Tuesday's seg3, which is newer than that seg4 and further back in the stream.
+
+Files that were copied or uploaded late are out of order too. They are told from a new run by the archive,
+which may know a name with other content, and by ``is_after_recorder_restart``. Here *previous* goes by the
+stream's order, and *newer* and *older* by modification times.
 """
 
 from itertools import islice
@@ -17,7 +24,7 @@ from .contiguity import abutting_before, names_are_contiguous
 from .names import series_of, time_in
 from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
 
-# So many segments in a row may have been uploaded late. A longer row is taken for a new run.
+# A stream is followed back through so many segments, to see whether they were uploaded late into a hole.
 _MAX_LATE_SEGMENTS = 20
 
 
@@ -32,6 +39,7 @@ def is_one_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember
         return False
 
     # If the file written just before ``member`` is further back in the stream, a new run may have begun.
+    # Usually that file is ``previous`` itself, which is never of a later run than itself.
     latest = _written_last_before(series, member)
     if latest is None:
         return True
@@ -95,7 +103,7 @@ def _took_a_name_from(series: SeriesIndex, newer: SeriesMember, older: SeriesMem
 def _modified_before(series: SeriesIndex, newer: SeriesMember, older: SeriesMember) -> float | None:
     """Follow the stream back from ``newer`` to a segment no newer than ``older``, and return its time.
 
-    Returns None if there is none, or if that leads round a ring of names to ``older`` itself.
+    Returns None if there is none, or if that leads to ``older`` itself, as where names are reused in a ring.
     """
     passed = {older, newer}
     current = newer

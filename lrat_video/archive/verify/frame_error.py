@@ -2,7 +2,8 @@
 
 ``comparison.py`` calls this for the frames that it has paired, before an *original* (a recorder's file) is
 listed as safe to delete. The worst cell is checked against the file's *floor*, the lowest PSNR allowed, and
-the summed error against its mean PSNR. No code is shared with the encoder's measures, on purpose.
+the summed error against its mean PSNR. The arithmetic is kept apart from the encoder's measures on purpose.
+Only the size of a cell and the scale of a level are shared.
 
 A *cell* is a block of 16x16 luma samples, or 8x8 chroma samples. It is measured in *patches*. With a full
 scene, a patch is a single sample. A *coarse* scene, the default of ``archive``, stores no noise and promises

@@ -1,8 +1,9 @@
 """Quantise a tile's terms one vector at a time, so that later vectors correct the errors of earlier ones.
 
-``tiles.py`` calls this with terms that it has fitted. Each is a picture times a *temporal factor*. In a *CP
-term*, the picture is a column times a row. A *sweep* is a round of alternating least squares in which each
-vector is quantised as soon as it is solved for: first all the pictures, then all the factors.
+``tiles.py`` calls this with terms that it has fitted, as does ``research/fit_writer.py``. Each is a picture
+times a *temporal factor*. A *plane term* has any picture. In a *CP (canonical polyadic) term*, the picture is
+a column times a row. A *sweep* is a round of alternating least squares in which each vector is quantised as
+soon as it is solved for: first all the pictures, then all the factors.
 
 Arrays are float32, in quantiser steps. For R terms and T frames:
 

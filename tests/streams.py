@@ -22,13 +22,14 @@ SEGMENT_FRAMES = 10
 class Recorder(NamedTuple):
     """``parameters`` are those of x264 or x265, or else the length of a GOP.
 
-    With no ``cuts_at_keyframes``, it cuts every ten packets.
+    With no ``cuts_at_keyframes``, it cuts every ten packets, but ``early`` packets sooner.
     """
 
     encoder: str
     parameters: str
     suffix: str
     cuts_at_keyframes: bool = False
+    early: int = 0
 
 
 RECORDERS = {
@@ -67,7 +68,8 @@ def segments_of(kind, count=6, first_code=0, date=None):
         with av.open(f"file:{whole}") as container:
             groups = []
             for number, packet in enumerate(packet for packet in container.demux(video=0) if packet.size):
-                if packet.is_keyframe if recorder.cuts_at_keyframes else number % SEGMENT_FRAMES == 0:
+                is_time_to_cut = number == 0 or (number + recorder.early) % SEGMENT_FRAMES == 0
+                if packet.is_keyframe if recorder.cuts_at_keyframes else is_time_to_cut:
                     groups.append([])
                 groups[-1].append(packet)
             if recorder.suffix == ".h264":

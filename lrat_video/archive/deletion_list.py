@@ -87,6 +87,8 @@ class DeletionList:
         self._entries: list[FileEntry] = []
         # The paths of those that the recorder may still be writing.
         self._recent_paths: set[str] = set()
+        # The paths of those that are withheld for a doubt about the segment before them.
+        self._paths_in_doubt: set[str] = set()
         # The reasons passed to ``withhold``, by path.
         self._withheld: dict[str, str] = {}
 
@@ -125,6 +127,7 @@ class DeletionList:
             stored.segment.is_damaged for stored in recording.stored_segments
         )
         if lacks_frames and streams.is_in_doubt(recording.copies[0].entry):
+            self._paths_in_doubt.update(copy.entry.path for copy in recording.copies)
             return _LEAD_IN_DOUBT_REASON
         if recording.error:
             return recording.error
@@ -172,8 +175,7 @@ class DeletionList:
         if self.is_dry_run:
             return
         unlisted = [entry for entry in self._entries if self.reasons[entry.path]]
-        in_doubt = {path for path, reason in self.reasons.items() if reason == _LEAD_IN_DOUBT_REASON}
-        dependents = streams.dependents_by_path(unlisted, self._recent_paths, in_doubt)
+        dependents = streams.dependents_by_path(unlisted, self._recent_paths, self._paths_in_doubt)
         if not dependents:
             return
 

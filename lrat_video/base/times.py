@@ -255,8 +255,8 @@ class Period(NamedTuple):
                 start = max(daily_start, low)
                 end = min(daily_end, high)
                 # A window that ends just as the clip starts misses it, unless it also starts then.
-                reaches_the_clip = end > 0 or start == 0
-                if start <= end and reaches_the_clip and start < duration:
+                ends_before_the_clip = end < 0 or (end == 0 and start < 0)
+                if start <= end and not ends_before_the_clip and start < duration:
                     yield start, end
 
     def windows_or_offsets(

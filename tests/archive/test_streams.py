@@ -336,10 +336,10 @@ def test_the_segment_before_a_long_hole_keeps_its_tail(run):
         return dated_name(LONG_AGO + number + 1800 * (number > 2))
 
     put_segments("by the clock", [0, 1], name_of=name_of)
-    put_segments("by the clock", [5], modified=LONG_AGO + 1806, name_of=name_of)
-    delete(night()["kept"])
+    put_segments("by the clock", [4, 5], modified=LONG_AGO + 1806, name_of=name_of)
+    delete(archive("rec", "arc")["kept"])
     put_segments("by the clock", [2], name_of=name_of)
-    night()
+    archive("rec", "arc")
     assert stored_codes("arc") == [*range(30), *range(50, 60)]
 
 
@@ -366,6 +366,16 @@ def test_the_two_passes_of_the_repeated_hour_are_not_decoded_after_each_other(ru
             put_segments(kind, [number], modified=modified, first_code=100 * hour, name_of=name.format)
     delete(night()["kept"])
     assert (os.listdir("rec/gate"), sorted(stored_codes("arc"))) == ([], [*range(60), *range(100, 160)])
+
+
+def test_a_raw_stream_is_followed_although_its_frame_rate_is_far_below_the_guess(run):
+    def name_of(number):
+        return dated_name(LONG_AGO + 5 * number)
+
+    for number in range(6):
+        put_segments("by the clock, raw", [number], modified=LONG_AGO + 5 * number + 5, name_of=name_of)
+    delete(night()["kept"])
+    assert (os.listdir("rec/gate"), stored_codes("arc")) == ([], ALL_FRAMES)
 
 
 def test_a_stream_is_followed_where_its_counter_wraps(run):

@@ -12,7 +12,7 @@ from lrat_video.archive.streams import trial_decoding
 from lrat_video.archive.streams.trial_decoding import jumped_share
 from lrat_video.base.times import SECONDS_PER_DAY
 from tests.recordings import LONG_AGO, aged, codes_in
-from tests.streams import RECORDERS, muxed, put_segments, segments_of
+from tests.streams import RECORDERS, Recorder, dated_name, muxed, put_segments, segments_of
 
 # The number that stands for each day in the picture.
 SUNDAY = 255
@@ -170,6 +170,55 @@ def test_the_keyframe_that_judges_a_lead_in_is_found_among_the_names_of_a_repeat
         put([number], MONDAY, 0, spacing=0.01, name=f"2024-03-05_{name}")
     assert archive_and_delete() == []
     assert stored_frames() == frames_of(MONDAY, range(60)) + frames_of(SUNDAY, range(10))
+
+
+@pytest.fixture
+def put_in_phase(monkeypatch):
+    """A function that writes segments that are cut at one place in a GOP, so each decodes after any.
+
+    ``starts`` maps each one's number to the time in its name. It is modified ``delay`` seconds after it ends.
+    """
+
+    def write(suffix, date, starts, delay=0):
+        kind = f"in phase{suffix}"
+        monkeypatch.setitem(RECORDERS, kind, Recorder("libx264", "keyint=10:bframes=0", suffix, early=5))
+        for number, start in starts.items():
+            put([number], date, start + 1 + delay, spacing=0, kind=kind, name=dated_name(LONG_AGO + start))
+
+    return write
+
+
+@pytest.mark.parametrize("suffix", [".ts", ".mp4", ".h264"])
+def test_both_passes_of_the_repeated_hour_get_their_own_lead_ins(run, put_in_phase, suffix):
+    put_in_phase(suffix, MONDAY, {number: 2 * number for number in range(8)})
+    put_in_phase(suffix, TUESDAY, {number: 2 * number + 1 for number in range(8)}, delay=3600)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(75)) + frames_of(TUESDAY, range(75))
+
+
+@pytest.mark.parametrize("delay", [1800, 3600])
+def test_a_raw_segment_that_is_uploaded_late_is_still_the_lead_in_of_the_next(run, put_in_phase, delay):
+    put_in_phase(".h264", MONDAY, {number: 2 * number for number in range(8)})
+    put_in_phase(".h264", MONDAY, {2: 4}, delay=delay)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(75))
+
+
+def test_a_late_first_segment_wins_over_that_of_the_run_before(run, put_in_phase):
+    put_in_phase(".ts", MONDAY, {0: 0})
+    put_in_phase(".ts", TUESDAY, {0: 20}, delay=1800)
+    put_in_phase(".ts", TUESDAY, {number: 20 + number for number in range(1, 8)})
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(5)) + frames_of(TUESDAY, range(75))
+
+
+def test_a_raw_segment_is_not_decoded_across_a_missing_one(run, put_in_phase):
+    put_in_phase(".h264", MONDAY, {number: 3 * number for number in range(3)})
+    put_in_phase(
+        ".h264", TUESDAY, {number: 3 * number for number in range(4, 8)}
+    )  # The date turns in the hole.
+    assert dated_name(LONG_AGO + 12) + ".h264" in archive_and_delete()
+    assert stored_frames() == frames_of(MONDAY, range(25)) + frames_of(TUESDAY, range(40, 75))
 
 
 def test_a_file_and_its_own_stored_tail_are_one_lead_in(run):

@@ -9,9 +9,10 @@ does not name the camera. ``predecessors.py`` chooses among the segments that fi
 
 from collections.abc import Iterator
 from itertools import islice
+from typing import NamedTuple
 
 from ...recorders.records import MAX_JITTER_SECONDS, timestamps_meet
-from .names import CLOCK_CHANGE, last_number, possible_steps, time_in
+from .names import last_number, name_step, possible_steps, time_in
 from .series import SeriesIndex, SeriesMember, differ_in_label
 
 # A recorder may have restarted between two segments, if more seconds than this lie between them.
@@ -28,24 +29,62 @@ _MAX_FRESH_START = 2.0
 
 
 def abutting_before(series: SeriesIndex, member: SeriesMember) -> Iterator[SeriesMember]:
-    """Yield the segments that end where this one starts, by the best evidence first."""
+    """Yield the segments that end where this one starts, by the best evidence and likeliest first."""
     candidates = candidates_before(series, member)
-    # Two runs of a recorder may have the same timestamps, and names that overlap.
-    same_run_first = sorted(
-        candidates,
-        key=lambda other: (differ_in_label(other, member), pause_between(series, other, member) > LONG_PAUSE),
-    )
-    yield from (other for other in same_run_first if timestamps_are_contiguous(series, other, member))
+    for fitting in _fitting_by_each_evidence(series, candidates, member):
+        yield from sorted(fitting, key=lambda other: _signs_against(series, other, member))
 
+
+def rivals_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
+    """Return all the segments that fit before this one if the evidence disagrees on them, and otherwise none.
+
+    It disagrees if the nearest by name has a sign against it that another has not. That happens in the hour
+    that repeats in autumn, whose two passes have their names among each other, and where the names of two
+    runs overlap. But a late upload looks the same, so only the pictures can tell.
+    """
+    candidates = candidates_before(series, member)
+    fitting = next(filter(None, _fitting_by_each_evidence(series, candidates, member)), [])
+    signs = [_signs_against(series, other, member) for other in fitting]
+    disagrees = any(of_nearest and not all(of_others) for of_nearest, *of_others in zip(*signs, strict=True))
+    return fitting if disagrees else []
+
+
+def _fitting_by_each_evidence(
+    series: SeriesIndex, candidates: list[SeriesMember], member: SeriesMember
+) -> Iterator[list[SeriesMember]]:
+    """Yield the candidates that fit before a segment by timestamps, by names, and by a counter's wrapping."""
+    yield [other for other in candidates if timestamps_are_contiguous(series, other, member)]
     if time_in(member.name) is None:  # A counter alone cannot overrule the timestamps.
         candidates = [other for other in candidates if not _timestamps_contradict(series, other, member)]
-    else:
-        # In the hour that repeats in autumn, the names of the two passes lie among each other.
-        candidates.sort(
-            key=lambda other: abs(pause_between(series, other, member) - CLOCK_CHANGE) < LONG_PAUSE
-        )
-    yield from (other for other in candidates if names_are_contiguous(series, other, member))
-    yield from (other for other in candidates if _counter_wraps(series, other, member))
+    yield [other for other in candidates if names_are_contiguous(series, other, member)]
+    yield [other for other in candidates if _counter_wraps(series, other, member)]
+
+
+class _SignsAgainst(NamedTuple):
+    """What speaks against a segment that fits before another. The weightiest comes first, for sorting."""
+
+    has_another_label: bool
+    may_skip_a_segment: bool
+    is_written_long_apart: bool
+    overlaps_by_name: bool
+
+
+def _signs_against(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> _SignsAgainst:
+    return _SignsAgainst(
+        has_another_label=differ_in_label(previous, member),
+        may_skip_a_segment=may_skip_a_segment(series, previous, member),
+        is_written_long_apart=are_written_long_apart(series, previous, member),
+        overlaps_by_name=_overlap_by_name(series, previous, member),
+    )
+
+
+def _overlap_by_name(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether the times in their names have the second start before the first one's timestamps end."""
+    end = series.stream_end(previous)
+    step = name_step(previous.name, member.name)
+    if not end or end.time is None or step is None:
+        return False
+    return 0 < step < end.seconds - MAX_JITTER_SECONDS
 
 
 def candidates_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
@@ -72,18 +111,47 @@ def candidates_after(series: SeriesIndex, member: SeriesMember) -> list[SeriesMe
     return [*islice(series.later_by_time(member), 1), *islice(series.later_by_name(member), _MAX_TRIED)]
 
 
-def pause_between(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> float:
-    """Return the seconds between two files' modification times that the second's length does not explain."""
+def are_written_long_apart(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether the files' times show a long pause between two segments, or put the first much later."""
     end = series.stream_end(member)
     # A file is last modified when it ends. A copy that loses the times makes them nearly equal.
-    return max(abs(member.modified - previous.modified) - (end.seconds if end else 0.0), 0.0)
+    max_step = (end.seconds if end else 0.0) + LONG_PAUSE
+    return not -LONG_PAUSE <= member.modified - previous.modified <= max_step
+
+
+def may_skip_a_segment(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether two raw segments' names leave room for another between them, which their lengths cannot show.
+
+    A raw stream's frame rate is a guess. So the step between the names is held against both the first
+    segment's seeming length and the step before it.
+    """
+    end = series.stream_end(previous)
+    step = name_step(previous.name, member.name)
+    if not end or end.time is not None or step is None:
+        return False
+    usual_step = max(end.seconds, _name_step_before(series, previous))
+    # It is nearer to two such steps than to one. Names may be rounded by a second.
+    return step - usual_step > max(usual_step / 2, 1.0)
+
+
+def _name_step_before(series: SeriesIndex, member: SeriesMember) -> float:
+    """Return the seconds from the name before this one to its own, or 0 if there is no such time.
+
+    The file before it by name may not be the one that was written before it. The longer step then counts.
+    """
+    earlier = [*islice(series.earlier_by_name(member), 1), *islice(series.earlier_by_time(member), 1)]
+    return max((name_step(other.name, member.name) or 0.0 for other in earlier), default=0.0)
 
 
 def timestamps_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
     """Whether both have timestamps, and the second's start where the first's end."""
     start = series.start_time(member)
-    end = series.end_time(previous)
-    return start is not None and end is not None and timestamps_meet(end, start)
+    end = series.stream_end(previous)
+    if start is None or end is None or end.time is None:
+        return False
+    # Where every segment starts at zero, a very short one also ends about there.
+    starts_again = end.seconds / 2 < end.time - start <= MAX_JITTER_SECONDS
+    return timestamps_meet(end.time, start) and not starts_again
 
 
 def clocks_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -107,7 +175,11 @@ def names_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: Se
     end = series.stream_end(previous)
     if end is None:
         return False
-    max_seconds = end.seconds * (_MAX_GUESSED_STRETCH if end.time is None else _MAX_STRETCH)
+    max_seconds = _MAX_STRETCH * end.seconds
+    if end.time is None:  # At a very low frame rate, the guess is further off, and only the names tell.
+        max_seconds = max(
+            _MAX_GUESSED_STRETCH * end.seconds, _MAX_STRETCH * _name_step_before(series, previous)
+        )
     previous_time = time_in(previous.name)
     time = time_in(member.name)
     if previous_time is not None and time is not None and time != previous_time:

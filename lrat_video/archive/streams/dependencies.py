@@ -23,6 +23,7 @@ from ...base.walker import FileEntry, has_clip_suffix
 from ...media.bitstream.continuity import StreamLink
 from ..catalogue.catalogue import Catalogue
 from ..discover import starts_blank
+from .contiguity import rivals_before
 from .lead_ins import LeadInChoice, LeadInFinder
 from .predecessors import possible_predecessors, predecessor, previous_across_gap
 from .series import SeriesIndex, SeriesMember
@@ -97,8 +98,9 @@ class StreamDependencies:
         start = self.series.stream_start(member)
         lacks_pictures = start.lacks_pictures if start else self._may_lack_pictures(member, is_being_written)
         chain = self._finder.chain_before(member, bridges_gaps=True) if lacks_pictures else []
-        predecessors = possible_predecessors(self.series, member) if lacks_pictures else []
-        needed = [*chain, *predecessors, self._finder.source_of_sets(member, chain)]
+        needed = [*chain, self._finder.source_of_sets(member, chain)]
+        if lacks_pictures:
+            needed += [*possible_predecessors(self.series, member), *rivals_before(self.series, member)]
         if is_in_doubt:
             # Without the next keyframe, a later run could not judge its lead-in again.
             needed += self._finder.successors_needed_to_judge(member)

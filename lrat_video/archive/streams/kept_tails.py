@@ -17,7 +17,7 @@ from ...media.bitstream.continuity import TailRetention
 from ...media.read.playlists import is_continued_in_playlist
 from ..store import ClipToStore
 from .names import is_first_hls_name
-from .predecessors import predecessor
+from .predecessors import predecessor, previous_across_gap
 from .series import SeriesIndex, SeriesMember
 
 # If more segments in a row start at keyframes, their recorder is taken to cut only there.
@@ -64,8 +64,7 @@ def _tails_of(
         if os.path.abspath(member.path) in continued_paths:
             needs_pictures = False
         elif is_cut_anywhere:
-            # Before a gap, the missing segment may yet turn up.
-            needs_pictures = following is None or predecessor(series, following) != member
+            needs_pictures = may_end_the_stream or _has_hole_between(member, following, series)
         else:
             is_undecided = are_too_few and may_end_the_stream and series.is_newest(member)
             needs_pictures = is_undecided and _ends_inside_a_gop(member, series)
@@ -88,6 +87,19 @@ def _precaution_for(last: SeriesMember, members: list[SeriesMember], series: Ser
         return TailRetention.PICTURES_IF_SMALL
     some_lack_sets = any(other and other.lacks_sets for other in map(series.stream_start, members))
     return TailRetention.PARAMETER_SETS if start.is_raw or some_lack_sets else TailRetention.NOTHING
+
+
+def _has_hole_between(member: SeriesMember, following: SeriesMember, series: SeriesIndex) -> bool:
+    """Whether segments seem to be missing between two, and so may yet turn up.
+
+    A long gap that ends at a keyframe is taken for a pause of the recorder, as between two bursts of motion.
+    """
+    if predecessor(series, following) == member:
+        return False
+    # A file of which nothing decodes is in no group, and may come before ``following``.
+    start = series.stream_start(next(series.later_by_name(member), following))
+    is_short_gap = previous_across_gap(series, following) == member
+    return is_short_gap or (start is not None and start.lacks_pictures)
 
 
 def _ends_inside_a_gop(member: SeriesMember, series: SeriesIndex) -> bool:

@@ -21,10 +21,12 @@ from ...media.bitstream.continuity import LeadIn, StreamTail
 from .contiguity import (
     LONG_PAUSE,
     abutting_before,
+    are_written_long_apart,
     clocks_are_contiguous,
+    may_skip_a_segment,
     modification_times_are_contiguous,
     names_are_contiguous,
-    pause_between,
+    rivals_before,
     timestamps_are_contiguous,
 )
 from .names import time_in
@@ -34,9 +36,11 @@ from .trial_decoding import REFRESH_STARTS_TO_RENEW, decodes_cleanly, jump_at_ke
 
 # A stream is not followed through more segments than this.
 _MAX_CHAIN_SEGMENTS = 1000
+# An open GOP or an intra refresh needs the GOP before it, but none before that.
+_MAX_GOPS_NEEDED = 2
 # A clock is taken for unset if the time in a name is this many seconds from the file's own.
 _UNSET_CLOCK_ERROR = 365 * SECONDS_PER_DAY
-# After a long pause, a lead-in is refused if more than this share of the picture jumps at the next keyframe.
+# After a pause, a lead-in is refused if more than this share of the picture jumps at the next keyframe.
 # A digit of a clock that turns at just that frame takes less.
 _MAX_JUMP_SHARE = 0.0005
 
@@ -52,10 +56,10 @@ class LeadInChoice(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    """A lead-in that decodes, and whether a join since its last keyframe has a long pause."""
+    """A lead-in that decodes. ``has_a_pause`` if other footage may lie in a join since its last keyframe."""
 
     lead_in: LeadIn
-    has_long_pause: bool
+    has_a_pause: bool
 
 
 class LeadInFinder:
@@ -80,19 +84,19 @@ class LeadInFinder:
         return LeadInChoice(sets_only if sets_only.tail.sets else None, is_in_doubt=bool(candidates))
 
     def _candidates(self, member: SeriesMember, codec: str) -> list[_Candidate]:
-        """Return the lead-in of the segment's chain, and those of other runs if the clocks allow them."""
+        """Return the lead-in of the segment's chain, and those of others that may be the right one."""
         chain = self.chain_before(member)
-        chains = [chain]
-        chain_end = self._from_last_keyframe(chain)
-        if not all(clocks_are_contiguous(self.series, *join) for join in pairwise([*chain_end, member])):
-            chains += self._chains_from_other_tails(member, chain_end)
+        chains = [chain, *self._other_chains(member, self._from_last_keyframe(chain))]
 
         candidates = []
         for candidate_chain in chains:
             lead_in = self._decodable_lead_in(member, candidate_chain, codec)
             if lead_in:
                 joins = pairwise([*self._from_last_keyframe(candidate_chain), member])
-                candidates.append(_Candidate(lead_in, any(self._is_long_pause(*join) for join in joins)))
+                has_a_pause = any(
+                    self._is_long_pause(*join) or may_skip_a_segment(self.series, *join) for join in joins
+                )
+                candidates.append(_Candidate(lead_in, has_a_pause))
         return candidates
 
     def _from_last_keyframe(self, chain: list[SeriesMember]) -> list[SeriesMember]:
@@ -106,12 +110,12 @@ class LeadInFinder:
     def _choose(self, member: SeriesMember, candidates: list[_Candidate]) -> LeadIn | None:
         """Return the candidate's lead-in that is to be taken, or None if none is confirmed.
 
-        A single candidate with no long pause is trusted. Otherwise the one after which the picture jumps
-        least is taken, once a keyframe has come to judge by. After a long pause, its jump must also be small.
+        A single candidate with no pause is trusted. Otherwise the one after which the picture jumps
+        least is taken, once a keyframe has come to judge by. After a pause, its jump must also be small.
         """
         if not candidates:
             return None
-        if len(candidates) == 1 and not candidates[0].has_long_pause:
+        if len(candidates) == 1 and not candidates[0].has_a_pause:
             return candidates[0].lead_in
 
         jumps: dict[_Candidate, float] = {}
@@ -124,7 +128,7 @@ class LeadInFinder:
             return None
 
         best = min(jumps, key=jumps.__getitem__)
-        is_refused = best.has_long_pause and jumps[best] > _MAX_JUMP_SHARE
+        is_refused = best.has_a_pause and jumps[best] > _MAX_JUMP_SHARE
         return None if is_refused else best.lead_in
 
     def _is_long_pause(self, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -132,16 +136,17 @@ class LeadInFinder:
         previous_time = time_in(previous.name)
         time = time_in(member.name)
         if previous_time is None or time is None or abs(time - member.modified) > _UNSET_CLOCK_ERROR:
-            return pause_between(self.series, previous, member) > LONG_PAUSE
+            return are_written_long_apart(self.series, previous, member)
         # A name tells when its file starts.
         previous_end = self.series.stream_end(previous)
         if previous_end and abs(time - previous_time) <= previous_end.seconds + LONG_PAUSE:
             return False
         # A step of an hour is a change of the clocks only if the files' times show no pause.
-        return not (
-            names_are_contiguous(self.series, previous, member)
-            and modification_times_are_contiguous(self.series, previous, member)
+        fits_a_clock_change = names_are_contiguous(self.series, previous, member)
+        is_clock_change = fits_a_clock_change and modification_times_are_contiguous(
+            self.series, previous, member
         )
+        return not is_clock_change
 
     def successors_needed_to_judge(self, member: SeriesMember) -> list[SeriesMember]:
         """Return the files after a segment, up to the first in which the picture has been wholly renewed."""
@@ -166,14 +171,26 @@ class LeadInFinder:
                 return
             current = following
 
-    def _chains_from_other_tails(
-        self, member: SeriesMember, chain: list[SeriesMember]
-    ) -> Iterator[list[SeriesMember]]:
-        """Yield each chain in which the stored tail of other footage takes the place of this one's start."""
-        for count, (previous, following) in enumerate(pairwise([*chain, member]), 1):
-            for other in dict.fromkeys(abutting_before(self.series, following)):
-                if other.stored_segment and not previous.has_content_of(other.stored_segment):
-                    yield [other, *chain[count:]]
+    def _other_chains(self, member: SeriesMember, chain: list[SeriesMember]) -> Iterator[list[SeriesMember]]:
+        """Yield each chain in which other footage that fits as well takes the place of this one's start.
+
+        That is a join's rivals, and if the clocks leave a gap, every stored tail that fits.
+        """
+        joins = list(pairwise([*chain, member]))
+        clocks_leave_a_gap = not all(clocks_are_contiguous(self.series, *join) for join in joins)
+        for count, (previous, following) in enumerate(joins, 1):
+            others = rivals_before(self.series, following)
+            if clocks_leave_a_gap:
+                others += [other for other in abutting_before(self.series, following) if other.stored_segment]
+            for other in dict.fromkeys(others):
+                if (
+                    other != previous
+                    and not _is_tail_of(other, previous)
+                    and not _is_tail_of(previous, other)
+                ):
+                    end = self.series.stream_end(other)
+                    start = [] if end and end.is_self_contained else self.chain_before(other)
+                    yield [*start, other, *chain[count:]]
 
     def _decodable_lead_in(
         self, member: SeriesMember, chain: list[SeriesMember], codec: str
@@ -227,7 +244,7 @@ class LeadInFinder:
             chain.append(previous)
             end = self.series.stream_end(previous)
             segments_with_keyframes += self.series.has_keyframe(previous)
-            if (end and end.is_self_contained) or segments_with_keyframes == 2:
+            if (end and end.is_self_contained) or segments_with_keyframes == _MAX_GOPS_NEEDED:
                 break
             current = previous
         return chain[::-1]
@@ -262,3 +279,8 @@ class LeadInFinder:
     def _has_parameter_sets(self, member: SeriesMember) -> bool:
         end = self.series.stream_end(member)
         return bool(end and end.sets)
+
+
+def _is_tail_of(tail: SeriesMember, original: SeriesMember) -> bool:
+    """Whether one member is a stored tail, and was made of the bytes of the other."""
+    return tail.stored_segment is not None and original.has_content_of(tail.stored_segment)

@@ -15,7 +15,7 @@ from ...recorders.path_parser import parse_path, time_from_name
 # So many names are kept parsed. That covers the search for a predecessor, which passes the same ones often.
 _CACHED_NAMES = 10_000
 # Seconds by which the clocks are changed when summer time starts or ends.
-CLOCK_CHANGE = 3600
+_CLOCK_CHANGE = 3600
 # The last run of digits in a name, which may be a counter.
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
 
@@ -58,9 +58,16 @@ def time_in(name: str) -> float | None:
     return as_if_utc(likeliest)
 
 
+def name_step(earlier: str, later: str) -> float | None:
+    """Return the seconds from the time in one name to that in another, or None if either has no time."""
+    earlier_time = time_in(earlier)
+    later_time = time_in(later)
+    return None if earlier_time is None or later_time is None else later_time - earlier_time
+
+
 def possible_steps(earlier: float, later: float) -> list[float]:
     """Return the seconds that may have passed between two times in names, as the clocks may have changed."""
-    return [later - earlier + change for change in (0, -CLOCK_CHANGE, CLOCK_CHANGE)]
+    return [later - earlier + change for change in (0, -_CLOCK_CHANGE, _CLOCK_CHANGE)]
 
 
 def last_number(name: str) -> int | None:

@@ -238,13 +238,14 @@ def _infer_convention(analyses: list[RecordingAnalysis]) -> _DateConvention:
     """Work out how the paths of one shape are dated.
 
     One file can settle the order of day and month for all, unless another shows a different order. It does so
-    if its day is above 12, or if its tags or its modification time confirm one reading.
+    if its day is above 12, or if its tags or its modification time confirm one reading. Any doubt about its
+    start, except about the zone, makes it count for nothing.
 
     Whether weak times are real is put to a vote among the files that have evidence either way. If none has,
     they are real if by those times the files follow one another, and otherwise the question stays open.
     """
     estimates = [analysis.estimate for analysis in analyses]
-    orders = {estimate.date_order for estimate in estimates if estimate.date_order}
+    orders = set(filter(None, map(_date_order_shown_by, analyses)))
     date_order = orders.pop() if len(orders) == 1 else None
 
     votes = [
@@ -253,6 +254,14 @@ def _infer_convention(analyses: list[RecordingAnalysis]) -> _DateConvention:
     if votes:
         return _DateConvention(date_order, has_times=sum(votes) > 0)
     return _DateConvention(date_order, has_times=True if _weak_times_line_up(analyses) else None)
+
+
+def _date_order_shown_by(analysis: RecordingAnalysis) -> str:
+    """Return the order of day and month that this file proves, or "" if it proves none."""
+    path_time = analysis.parsed_path.path_time
+    if analysis.estimate.doubt is Doubt.ZONE and path_time and len(path_time.wall_times) == 1:
+        return next(iter(path_time.wall_times))  # A doubt about the zone is none about the date.
+    return analysis.estimate.date_order
 
 
 def _weak_times_line_up(analyses: list[RecordingAnalysis]) -> bool:

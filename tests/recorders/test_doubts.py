@@ -480,3 +480,10 @@ def test_one_stored_guess_does_not_merge_two_cameras():
         for minute in range(6)
     ]
     assert set(cameras(later, earlier=stored)) == {"nvr/0001", "nvr/0002"}
+
+
+def test_a_file_whose_zone_is_in_doubt_still_settles_the_order_of_day_and_month():
+    late_in_july = recording("gate/07.25.2024 13-59-00.mp4", modified="2024-07-25T14:00:05Z")
+    first, second = timings([late_in_july, recording("gate/07.05.2024 13-59-00.mp4")])
+    assert Doubt.ZONE in first
+    assert second == ("2024-07-05T13:59:00+02:00", "path")

@@ -72,7 +72,8 @@ def write_event_report(
     if video:
         overlay = PageMedia("Objects, outlined.", b"", wide=True, name=video)
         sections.append(PageSection("Overlay", media=(overlay,)))
-    sections.append(PageSection("Where things move", media=tuple(filter(None, maps))))
+    map_notices = (f"Only the first {_MAX_MAPS} cameras are shown.",) if len(by_camera) > _MAX_MAPS else ()
+    sections.append(PageSection("Where things move", paragraphs=map_notices, media=tuple(filter(None, maps))))
 
     notice = f"The first {_MAX_PICTURES} are shown. Narrow the search to see others."
     sections.append(
@@ -122,7 +123,11 @@ def _draw_event(index: int, row: EventRow, event: Event, pixels: np.ndarray) -> 
 
 
 def _decode_frames(searchable: SearchableClip, numbers: list[int]) -> Iterator[tuple[int, np.ndarray]]:
-    """Yield the number and the pixels of each of these frames that can be decoded. The numbers must rise."""
+    """Yield the number and the pixels of each of these frames that can be decoded. The numbers must rise.
+
+    A .lrat file whose stored index was searched is read at just those frames. Footage that was decoded to
+    make an index, as by ``detect``, has a ``source``, which is read again from its start.
+    """
     if not numbers:
         return
     with suppress(LratError), errors_naming_file(searchable.name):
@@ -138,7 +143,7 @@ def _decode_frames(searchable: SearchableClip, numbers: list[int]) -> Iterator[t
 
 
 def _draw_heat_map(clips: list[SearchableClip], region: Region | None) -> PageMedia | None:
-    """Return the first frame of ``clips[0]``, coloured by how long objects were at each place in all of them.
+    """Return the first frame of ``clips[0]``, coloured by how many frames of all clips have objects there.
 
     All tracks count, whatever the query was: ``region`` is just outlined. Return None if that frame cannot be
     decoded.

@@ -1,7 +1,9 @@
 """The stored form of a file's side tracks, which are its sound and subtitles, and of its title.
 
 The header's tags describe the tracks once (docs/format.md, "HEAD"). Each chunk then has a blob of the sound
-packets and a blob of the subtitle packets that go with its frames (docs/format.md, "CHNK").
+packets and a blob of the subtitle packets that go with its frames (docs/format.md, "CHNK"). The
+container holds all these as opaque bytes. The compression pipeline packs them, and ``jobs/``, ``archive/``
+and ``viewer/`` unpack them. A sound track's *template* is a tiny media file with its codec's parameters.
 """
 
 import base64

@@ -38,7 +38,8 @@ class ChunkFrames(NamedTuple):
         timing: Each frame's time and duration.
         is_last: Whether the stream ends with this chunk.
         camera_packets: For each frame, the packets that it was decoded from, or None if they cannot be
-            stored. The pipeline empties this before the chunk goes to the encoder.
+            stored. The pipeline empties this once it has made the chunk's task, whose background may be
+            one of these keyframes.
     """
 
     first_frame: int
@@ -101,7 +102,7 @@ def split_into_chunks(
         return True
 
     def ends_before(t: int, previous_has_packets: bool) -> bool:
-        """Whether the chunk ends before its frame ``t``, which is the first of the lookahead."""
+        """Whether the chunk ends before its frame ``t``, the first of the lookahead. It may read on."""
         if first_frame + t in forced_starts:
             return True
         if isolates_damage and previous_has_packets != bool(lookahead[0].coded):

@@ -4,7 +4,8 @@
 difference from the still picture that most nearby cells have in common, and is always subtracted. Cells in
 which it is strong, but which still show the scene's edges, are *relit* if a frame has enough of them: they
 are compared again, with the still under a smooth gain. Their energies are also divided by a *glint factor*,
-because another light brings its own shadows and glints.
+because another light brings its own shadows and glints. Only energies are
+measured here and in ``reduction.py``. ``marking.py`` decides from them which cells hold objects.
 
 A *cell* is 16x16 pixels, and a *patch* 4x4, which is one sample of a quarter-size picture. An *energy* is a
 squared difference, in levels squared.

@@ -3,8 +3,8 @@
 Each frame is downscaled, gets a mask from the background subtractor, and goes on to the tracker. At the end,
 the tracks are grouped into objects. ``compress`` stores the resulting ``Activity`` in the file. When it codes
 the scene at quarter size, it uses ``downscale_skipping_idle``, so that few frames are examined while nothing
-moves. ``search`` makes an index for a video that has none. ``detect`` always makes its own, and also writes
-the masks out.
+moves. With ``--exact-events``, it indexes every frame in a pass before the encoding. ``search`` makes an
+index for a video that has none. ``detect`` always makes its own, and can also write the masks to files.
 """
 
 from collections import deque

@@ -343,7 +343,7 @@ def test_the_segment_before_a_long_hole_keeps_its_tail(run):
     assert stored_codes("arc") == [*range(30), *range(50, 60)]
 
 
-@pytest.mark.parametrize("kind", ["by the clock", "open GOP"])
+@pytest.mark.parametrize("kind", ["by the clock", "by the clock, raw", "open GOP"])
 @pytest.mark.parametrize("clock_change", [-3600, 3600])
 @pytest.mark.parametrize("first_night", [2, 3, 4])
 def test_a_stream_goes_on_over_two_nights_when_the_clocks_change(run, kind, clock_change, first_night):

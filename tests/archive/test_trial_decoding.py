@@ -124,6 +124,7 @@ def test_after_a_long_pause_a_segment_waits_for_a_keyframe(run):
         pytest.param("2024-03-05_14-00-0{}", "2024-03-06_14-00-0{}", id="a day apart"),
         pytest.param("2024-03-05_14-00-0{}", "2024-03-05_14-55-0{}", id="nearly an hour apart"),
         pytest.param("2024-03-05_14-00-0{}", "2024-03-05_15-00-0{}", id="as if the clocks had changed"),
+        pytest.param("2024-03-05_14-03-0{}", "2024-03-05_14-00-0{}", id="minutes earlier"),
     ],
 )
 def test_times_in_the_names_do_not_make_two_runs_one(run, first_name, second_name):
@@ -196,10 +197,13 @@ def test_both_passes_of_the_repeated_hour_get_their_own_lead_ins(run, put_in_pha
     assert stored_frames() == frames_of(MONDAY, range(75)) + frames_of(TUESDAY, range(75))
 
 
+@pytest.mark.parametrize(("suffix", "step"), [(".h264", 2), (".h264", 1), (".mp4", 1)])
 @pytest.mark.parametrize("delay", [1800, 3600])
-def test_a_raw_segment_that_is_uploaded_late_is_still_the_lead_in_of_the_next(run, put_in_phase, delay):
-    put_in_phase(".h264", MONDAY, {number: 2 * number for number in range(8)})
-    put_in_phase(".h264", MONDAY, {2: 4}, delay=delay)
+def test_a_segment_that_is_uploaded_late_is_still_the_lead_in_of_the_next(
+    run, put_in_phase, suffix, step, delay
+):
+    put_in_phase(suffix, MONDAY, {number: step * number for number in range(8)})
+    put_in_phase(suffix, MONDAY, {2: 2 * step}, delay=delay)
     assert archive_and_delete() == []
     assert stored_frames() == frames_of(MONDAY, range(75))
 

@@ -72,7 +72,7 @@ class _SignsAgainst(NamedTuple):
 def _signs_against(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> _SignsAgainst:
     return _SignsAgainst(
         has_another_label=differ_in_label(previous, member),
-        may_skip_a_segment=may_skip_a_segment(series, previous, member),
+        may_skip_a_segment=_may_skip_a_segment(series, previous, member),
         is_written_long_apart=are_written_long_apart(series, previous, member),
         overlaps_by_name=_overlap_by_name(series, previous, member),
     )
@@ -119,19 +119,41 @@ def are_written_long_apart(series: SeriesIndex, previous: SeriesMember, member: 
     return not -LONG_PAUSE <= member.modified - previous.modified <= max_step
 
 
-def may_skip_a_segment(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether two raw segments' names leave room for another between them, which their lengths cannot show.
+def fits_only_loosely(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether two segments' timestamps do not meet, and their names are too far apart or too near."""
+    is_misfit = _may_skip_a_segment(series, previous, member) or _overlap_by_name(series, previous, member)
+    return is_misfit and not timestamps_are_contiguous(series, previous, member)
 
-    A raw stream's frame rate is a guess. So the step between the names is held against both the first
-    segment's seeming length and the step before it.
+
+def _may_skip_a_segment(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether the times in two segments' names leave room for another between them.
+
+    A segment's length may rest on a guessed frame rate. So the step between the names is held against both
+    the first segment's seeming length and the recorder's usual step.
     """
     end = series.stream_end(previous)
-    step = name_step(previous.name, member.name)
-    if not end or end.time is not None or step is None:
+    previous_time = time_in(previous.name)
+    time = time_in(member.name)
+    if not end or previous_time is None or time is None:
         return False
-    usual_step = max(end.seconds, _name_step_before(series, previous))
-    # It is nearer to two such steps than to one. Names may be rounded by a second.
-    return step - usual_step > max(usual_step / 2, 1.0)
+    step = min((step for step in possible_steps(previous_time, time) if step >= 0), default=0.0)
+    usual_step = max(end.seconds, _usual_name_step(series, previous, member))
+    # It is nearer to two such steps than to one. Rounding in the names explains less than a second.
+    return step - usual_step >= max(usual_step / 2, 1.0)
+
+
+def _usual_name_step(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> float:
+    """Return the seconds between the names just before two segments, or 0 if there is no such time.
+
+    If the series starts with ``previous``, or the clock has just gone back, the step after them counts too.
+    """
+    step_before = _name_step_before(series, previous)
+    written_before = next(series.earlier_by_time(previous), None)
+    written_after = next(series.later_by_time(member), None)
+    follows_on = written_before is not None and (name_step(written_before.name, previous.name) or 0.0) > 0
+    if follows_on or written_after is None:
+        return step_before
+    return max(step_before, name_step(member.name, written_after.name) or 0.0)
 
 
 def _name_step_before(series: SeriesIndex, member: SeriesMember) -> float:

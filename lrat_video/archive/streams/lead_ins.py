@@ -23,7 +23,7 @@ from .contiguity import (
     abutting_before,
     are_written_long_apart,
     clocks_are_contiguous,
-    may_skip_a_segment,
+    fits_only_loosely,
     modification_times_are_contiguous,
     names_are_contiguous,
     rivals_before,
@@ -40,7 +40,7 @@ _MAX_CHAIN_SEGMENTS = 1000
 _MAX_GOPS_NEEDED = 2
 # A clock is taken for unset if the time in a name is this many seconds from the file's own.
 _UNSET_CLOCK_ERROR = 365 * SECONDS_PER_DAY
-# After a pause, a lead-in is refused if more than this share of the picture jumps at the next keyframe.
+# A lead-in in doubt is refused if more than this share of the picture jumps at the next keyframe.
 # A digit of a clock that turns at just that frame takes less.
 _MAX_JUMP_SHARE = 0.0005
 
@@ -56,10 +56,14 @@ class LeadInChoice(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    """A lead-in that decodes. ``has_a_pause`` if other footage may lie in a join since its last keyframe."""
+    """A lead-in that decodes.
+
+    It ``may_be_a_stranger`` to the segment if a join since its last keyframe has a long pause, or names that
+    fit only loosely.
+    """
 
     lead_in: LeadIn
-    has_a_pause: bool
+    may_be_a_stranger: bool
 
 
 class LeadInFinder:
@@ -93,10 +97,10 @@ class LeadInFinder:
             lead_in = self._decodable_lead_in(member, candidate_chain, codec)
             if lead_in:
                 joins = pairwise([*self._from_last_keyframe(candidate_chain), member])
-                has_a_pause = any(
-                    self._is_long_pause(*join) or may_skip_a_segment(self.series, *join) for join in joins
+                may_be_a_stranger = any(
+                    self._is_long_pause(*join) or fits_only_loosely(self.series, *join) for join in joins
                 )
-                candidates.append(_Candidate(lead_in, has_a_pause))
+                candidates.append(_Candidate(lead_in, may_be_a_stranger))
         return candidates
 
     def _from_last_keyframe(self, chain: list[SeriesMember]) -> list[SeriesMember]:
@@ -110,12 +114,13 @@ class LeadInFinder:
     def _choose(self, member: SeriesMember, candidates: list[_Candidate]) -> LeadIn | None:
         """Return the candidate's lead-in that is to be taken, or None if none is confirmed.
 
-        A single candidate with no pause is trusted. Otherwise the one after which the picture jumps
-        least is taken, once a keyframe has come to judge by. After a pause, its jump must also be small.
+        A single candidate is trusted, unless it may be a stranger. Otherwise the one after which the picture
+        jumps least is taken, once a keyframe has come to judge by. If that one may be a stranger, its jump
+        must also be small.
         """
         if not candidates:
             return None
-        if len(candidates) == 1 and not candidates[0].has_a_pause:
+        if len(candidates) == 1 and not candidates[0].may_be_a_stranger:
             return candidates[0].lead_in
 
         jumps: dict[_Candidate, float] = {}
@@ -128,18 +133,18 @@ class LeadInFinder:
             return None
 
         best = min(jumps, key=jumps.__getitem__)
-        is_refused = best.has_a_pause and jumps[best] > _MAX_JUMP_SHARE
+        is_refused = best.may_be_a_stranger and jumps[best] > _MAX_JUMP_SHARE
         return None if is_refused else best.lead_in
 
     def _is_long_pause(self, previous: SeriesMember, member: SeriesMember) -> bool:
-        """Whether two segments lie far apart: by the times in their names, or else by their files' times."""
+        """Whether two segments lie far apart or out of order, by their names or else their files' times."""
         previous_time = time_in(previous.name)
         time = time_in(member.name)
         if previous_time is None or time is None or abs(time - member.modified) > _UNSET_CLOCK_ERROR:
             return are_written_long_apart(self.series, previous, member)
         # A name tells when its file starts.
         previous_end = self.series.stream_end(previous)
-        if previous_end and abs(time - previous_time) <= previous_end.seconds + LONG_PAUSE:
+        if previous_end and 0 <= time - previous_time <= previous_end.seconds + LONG_PAUSE:
             return False
         # A step of an hour is a change of the clocks only if the files' times show no pause.
         fits_a_clock_change = names_are_contiguous(self.series, previous, member)

@@ -218,11 +218,26 @@ def test_a_late_first_segment_wins_over_that_of_the_run_before(run, put_in_phase
 
 def test_a_raw_segment_is_not_decoded_across_a_missing_one(run, put_in_phase):
     put_in_phase(".h264", MONDAY, {number: 3 * number for number in range(3)})
-    put_in_phase(
-        ".h264", TUESDAY, {number: 3 * number for number in range(4, 8)}
-    )  # The date turns in the hole.
+    # The date turns in the hole.
+    put_in_phase(".h264", TUESDAY, {number: 3 * number for number in range(4, 8)})
     assert dated_name(LONG_AGO + 12) + ".h264" in archive_and_delete()
     assert stored_frames() == frames_of(MONDAY, range(25)) + frames_of(TUESDAY, range(40, 75))
+
+
+def test_a_hole_is_not_hidden_by_a_pause_just_before_it(run, put_in_phase):
+    put_in_phase(".h264", MONDAY, {0: 0, 1: 3, 2: 6, 3: 12})
+    put_in_phase(".h264", TUESDAY, {5: 18, 6: 21, 7: 24})
+    assert dated_name(LONG_AGO + 18) + ".h264" in archive_and_delete()
+    assert stored_frames() == frames_of(MONDAY, range(35)) + frames_of(TUESDAY, range(50, 75))
+
+
+@pytest.mark.parametrize("kind", ["by the clock, raw", "by the clock, MP4 with B-frames"])
+def test_a_name_that_is_rounded_up_is_no_hole(run, kind):
+    # No keyframe follows the last join, so a lead-in that was in doubt could not be confirmed.
+    for number, start in enumerate([0, 1, 2, 3, 5]):
+        put([number], MONDAY, start + 1, spacing=0, kind=kind, name=dated_name(LONG_AGO + start))
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(50))
 
 
 def test_a_file_and_its_own_stored_tail_are_one_lead_in(run):

@@ -8,7 +8,7 @@ does not name the camera. ``predecessors.py`` chooses among the segments that fi
 """
 
 from collections.abc import Iterator
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 from ...recorders.records import MAX_JITTER_SECONDS, timestamps_meet
@@ -23,6 +23,10 @@ _MAX_TRIED = 3
 _MAX_STRETCH = 1.25
 # The same for one without timestamps, whose frame rate is a guess.
 _MAX_GUESSED_STRETCH = 6.0
+# A step between two names that is over this many usual steps is nearer to two of them than to one.
+_MAX_STEP_RATIO = 1.5
+# Names have whole seconds, so two steps between them may differ by this much in a steady recording.
+_NAME_ROUNDING_SECONDS = 1.0
 # Some recorders start the timestamps afresh in each segment. A first timestamp is taken for that if it is
 # within these seconds of zero, or of the first timestamp of the segment before.
 _MAX_FRESH_START = 2.0
@@ -120,40 +124,48 @@ def are_written_long_apart(series: SeriesIndex, previous: SeriesMember, member: 
 
 
 def fits_only_loosely(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether two segments' timestamps do not meet, and their names are too far apart or too near."""
-    is_misfit = _may_skip_a_segment(series, previous, member) or _overlap_by_name(series, previous, member)
-    return is_misfit and not timestamps_are_contiguous(series, previous, member)
+    """Whether no timestamps join two segments, and the times in their names show a hole or an overlap.
+
+    A segment's length may rest on a guessed frame rate. So the step between the names is held against both
+    the first segment's seeming length and the shortest of the steps before it, which is least likely a hole.
+    """
+    end = series.stream_end(previous)
+    if end is None or timestamps_are_contiguous(series, previous, member):
+        return False
+    earlier = [previous, *islice(series.earlier_by_name(previous), _MAX_TRIED)]
+    steps_before = [_forward_name_step(first, second) for second, first in pairwise(earlier)]
+    usual_step = max(round(end.seconds, 3), min(filter(None, steps_before), default=0.0))
+    max_step = max(_MAX_STEP_RATIO * usual_step, usual_step + _NAME_ROUNDING_SECONDS)
+    return _forward_name_step(previous, member) > max_step or _overlap_by_name(series, previous, member)
 
 
 def _may_skip_a_segment(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the times in two segments' names leave room for another between them.
+    """Whether the step between two segments' names is much longer than the steps beside it.
 
-    A segment's length may rest on a guessed frame rate. So the step between the names is held against both
-    the first segment's seeming length and the recorder's usual step.
+    This only ranks the segments that fit, so it allows nothing for rounding in the names.
     """
     end = series.stream_end(previous)
-    previous_time = time_in(previous.name)
-    time = time_in(member.name)
-    if not end or previous_time is None or time is None:
+    if end is None:
         return False
-    step = min((step for step in possible_steps(previous_time, time) if step >= 0), default=0.0)
-    usual_step = max(end.seconds, _usual_name_step(series, previous, member))
-    # It is nearer to two such steps than to one. Rounding in the names explains less than a second.
-    return step - usual_step >= max(usual_step / 2, 1.0)
+    usual_step = max(end.seconds, _name_step_before(series, previous))
 
-
-def _usual_name_step(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> float:
-    """Return the seconds between the names just before two segments, or 0 if there is no such time.
-
-    If the series starts with ``previous``, or the clock has just gone back, the step after them counts too.
-    """
-    step_before = _name_step_before(series, previous)
+    # If no file was written before with an earlier name, as when the clock has just gone back, the step
+    # before may be missing or from other footage. The step after then counts too.
     written_before = next(series.earlier_by_time(previous), None)
     written_after = next(series.later_by_time(member), None)
     follows_on = written_before is not None and (name_step(written_before.name, previous.name) or 0.0) > 0
-    if follows_on or written_after is None:
-        return step_before
-    return max(step_before, name_step(member.name, written_after.name) or 0.0)
+    if written_after and not follows_on:
+        usual_step = max(usual_step, name_step(member.name, written_after.name) or 0.0)
+    return _forward_name_step(previous, member) > _MAX_STEP_RATIO * usual_step
+
+
+def _forward_name_step(previous: SeriesMember, member: SeriesMember) -> float:
+    """Return the fewest seconds that may have passed between two names, or 0 if either has no time."""
+    previous_time = time_in(previous.name)
+    time = time_in(member.name)
+    if previous_time is None or time is None:
+        return 0.0
+    return min((step for step in possible_steps(previous_time, time) if step >= 0), default=0.0)
 
 
 def _name_step_before(series: SeriesIndex, member: SeriesMember) -> float:

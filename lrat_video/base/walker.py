@@ -154,9 +154,9 @@ def walk_tree(
 ) -> Iterator[FolderListing]:
     """Yield each folder of a tree once, without hidden names and without the folders in ``avoid``.
 
-    Housekeeping folders are reported in the listing, but not entered. A link that leads out of the tree is
-    likewise reported but not followed, unless ``follow_links`` is set. Linked folders come last, so a folder
-    that can be reached in two ways is found under its real name.
+    Housekeeping folders are reported in the listing, but not entered, except through a link of another name.
+    A link that leads out of the tree is likewise reported but not followed, unless ``follow_links`` is set.
+    Linked folders come last, so a folder that can be reached in two ways is found under its real name.
     """
     real_root = os.path.realpath(root)
     avoided = [os.path.realpath(path) for path in avoid]

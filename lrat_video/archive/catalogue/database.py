@@ -55,7 +55,7 @@ class Database:
         self.connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
 
     def run_transaction(self, work: Callable[[sqlite3.Connection], object]) -> None:
-        """Do some work in one transaction. If the file cannot be written, go on with a copy in memory.
+        """Do some work in one transaction. On an operational error of SQLite, retry on a copy in memory.
 
         A full disk must not stop the run, as the user then needs the list of originals to delete most of all.
         """
@@ -117,7 +117,10 @@ def connect_existing(path: Path, may_write: bool = False) -> sqlite3.Connection:
 
 
 def is_broken_file(error: Exception) -> bool:
-    """Whether this error is about what the file holds, and not about a lock, a permission or the disk."""
+    """Whether an error of SQLite is about what the file holds, not about a lock, a permission or the disk.
+
+    An error without an SQLite code, such as text that cannot be decoded, counts as being about the content.
+    """
     code = getattr(error, "sqlite_errorcode", None)
     return code is None or code & _PRIMARY_CODE_MASK in _BROKEN_FILE_CODES
 

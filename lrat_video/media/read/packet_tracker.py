@@ -105,7 +105,7 @@ class PacketTracker:
         return self._codec == "h264" and self._gap_detector.has_gap_before(units)
 
     def prepend_parameter_sets(self, sets: NalUnits) -> None:
-        """Have these parameter sets put before the next packet."""
+        """Have these parameter sets put before the next packet, as when they come from an earlier file."""
         self._sets_to_prepend = sets
 
     def join_units(self, units: NalUnits) -> bytes:

@@ -53,7 +53,7 @@ _MAX_AREA_RATIO = 5
 _SEQUEL_MARGIN = 0.7
 
 # An object's best frame is where its filled area, times the length of its track, is largest. That product is
-# multiplied by this while it touches another object.
+# multiplied by this while it touches another object. ``events.py`` also marks it down at the picture's edge.
 _CROWDED_WEIGHT = 0.3
 
 

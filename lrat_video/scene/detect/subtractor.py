@@ -64,6 +64,7 @@ class SubtractorConfig(NamedTuple):
         run_frames: The background is learnt anew for this many frames at a time.
         samples_per_run: It is learnt from this many of them.
         lookahead_bytes: The bytes of small frames that are looked through before the first mask is made.
+            A little more than one run is looked through in any case.
         score_threshold: The score, from 0 to 1, above which a pixel is likely to be part of an object.
     """
 
@@ -164,9 +165,9 @@ def _thumbnail(frame: np.ndarray) -> np.ndarray:
 class BackgroundSubtractor:
     """Takes small frames in order, and gives them back with their masks, some runs later.
 
-    It first learns the background from as many frames ahead as ``lookahead_bytes`` holds, so that someone who
-    is there at the start is less likely to be taken for part of it. ``add`` and ``finish`` are generators,
-    so they do nothing until they are iterated.
+    It first learns the background from as many frames ahead as ``lookahead_bytes`` holds, and from more than
+    one run in any case. So someone who is there at the start is less likely to be taken for part of it.
+    ``add`` and ``finish`` are generators, so they do nothing until they are iterated.
 
     Attributes:
         state: What has been learnt of the background so far, or None before the first run.

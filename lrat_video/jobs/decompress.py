@@ -30,7 +30,7 @@ from ..codec.container.header import ChunkEntry
 from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
 from ..codec.decode.player import Player
-from ..media.read.arrays import write_array
+from ..media.write.arrays import write_array
 from ..media.write.video import write_video
 from ..report.file_tables import ranges_text
 from ..report.results.files import DecompressFailure, DecompressResult, DecompressTreeResult

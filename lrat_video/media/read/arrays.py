@@ -1,11 +1,10 @@
-"""Read frames from a .npy file or an array in memory, and write frames to a .npy file.
+"""Read frames from a .npy file or an array in memory.
 
 An array is shaped (T, H, W) or (T, H, W, 1) for grey, or (T, H, W, 3) for RGB. ``inputs.py`` opens the
-readers. The writers serve the ``decompress`` and ``detect`` commands.
+readers. ``write/arrays.py`` writes such files.
 """
 
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -74,38 +73,3 @@ class MemoryReader(ArrayReader):
     def content(self) -> ContentHash:
         """Return the hash of the array's samples."""
         return hash_blocks(frame.tobytes() for frame in self.array)
-
-
-@contextmanager
-def array_writer(path: Path) -> Iterator[Callable[[np.ndarray], None]]:
-    """Open a uint8 .npy file, and yield a function that appends one frame to it.
-
-    The header is written again at the end, with the frame count. NumPy pads it so that there is room.
-    """
-    count = 0
-    shape: tuple[int, ...] = ()
-    with path.open("wb") as file:
-
-        def write_header() -> None:
-            np.lib.format.write_array_header_1_0(
-                file, {"descr": "|u1", "fortran_order": False, "shape": (count, *shape)}
-            )
-
-        def write_frame(pixels: np.ndarray) -> None:
-            nonlocal count, shape
-            if not count:
-                shape = pixels.shape
-                write_header()
-            file.write(np.ascontiguousarray(pixels).data)
-            count += 1
-
-        yield write_frame
-        file.seek(0)
-        write_header()
-
-
-def write_array(path: Path, frames: Iterable[Frame]) -> None:
-    """Write grey or RGB frames to a uint8 .npy file, without holding them all in memory."""
-    with array_writer(path) as write:
-        for frame in frames:
-            write(frame.pixels)

@@ -1,1 +1,1 @@
-"""Write videos (``video.py``) and pictures (``drawing.py``). The .npy writer is in ``read/arrays.py``."""
+"""Write videos (``video.py``), pictures (``drawing.py``) and .npy files (``arrays.py``)."""

@@ -19,7 +19,8 @@ from ..base.content_hash import ContentHash, hash_blocks, hash_files
 from ..base.errors import first_and_more
 from ..base.walker import FileEntry, has_clip_suffix, has_lrat_suffix, walk_tree
 from ..media.bitstream.boxes import is_init_segment
-from ..media.read.images import IMAGE_SUFFIXES, is_auxiliary_picture
+from ..media.read.images import IMAGE_SUFFIXES
+from ..media.read.tree import is_auxiliary_picture
 from ..recorders.path_parser import time_from_name
 
 # ``starts_blank`` reads this many bytes of a file, to see whether the recorder has written to it.

@@ -25,7 +25,7 @@ from ..base.times import StartTime
 from ..base.walker import FileEntry, natural_sort_key
 from ..codec.container.origins import NO_CONTENT, Segment
 from ..media.bitstream.file_bytes import FileBytes
-from ..media.read.images import is_auxiliary_picture
+from ..media.read.tree import is_auxiliary_picture
 from ..recorders.path_parser import camera_from_name, time_from_name
 from .catalogue.catalogue import Catalogue, StoredSegment
 from .discover import HashedOriginal, combined_content, is_picture, stem_of

@@ -27,9 +27,8 @@ from ..base.progress import Progress, no_progress
 from ..base.workers import Workers
 from ..codec.format.colour import to_pixels
 from ..jobs.footage import open_footage
-from ..media.read.images import check_not_input_folder
 from ..media.read.inputs import clip_name
-from ..media.read.tree import is_footage_name
+from ..media.read.tree import check_not_input_folder, is_footage_name
 from ..media.write import drawing
 from ..media.write.arrays import array_writer
 from ..report.results.events import DetectResult, EventRow

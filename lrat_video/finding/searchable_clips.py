@@ -174,7 +174,7 @@ def _inputs_in_tree(root: Path, avoided_folders: tuple[str, ...]) -> Iterator[tu
 
 def _has_only_synopses(folder: Path) -> bool:
     """Whether a folder with no other video holds a synopsis. One with pictures is itself a clip."""
-    from ..media.read.images import pictures_among
+    from ..media.read.tree import pictures_among
 
     if pictures_among(folder.glob("*")):
         return False

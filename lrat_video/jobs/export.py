@@ -21,9 +21,9 @@ from ..base.files import check_target, staged_outputs
 from ..base.frame_timing import FrameTiming
 from ..base.progress import Progress, no_progress
 from ..base.times import Period
-from ..media.read.images import check_not_input_folder
 from ..media.read.inputs import is_lrat
 from ..media.read.source import Source
+from ..media.read.tree import check_not_input_folder
 from ..media.write import drawing
 from ..report.results.files import ExportResult
 

@@ -26,9 +26,9 @@ from ..base.jit import time_without_compiling
 from ..base.progress import Progress, no_progress
 from ..codec.container.header import Header, InputInfo
 from ..codec.decode.lrat_file import open_lrat
-from ..media.read.images import check_not_input_folder
 from ..media.read.inputs import clip_name
 from ..media.read.source import Source
+from ..media.read.tree import check_not_input_folder
 from ..media.write import drawing
 from ..media.write.video import write_video
 from ..report import metrics

@@ -19,9 +19,9 @@ from typing import NamedTuple
 from ..base.clip import Selection
 from ..base.files import staged_outputs
 from ..base.progress import Progress, no_progress
-from ..media.read.images import check_not_input_folder
 from ..media.read.inputs import clip_name
 from ..media.read.source import Source
+from ..media.read.tree import check_not_input_folder
 from ..report.research_pages import CLIP_FILES, write_reproduction_page
 from ..report.results.research import PaperFit, RankTableCell, ReproduceResult, VideoRun
 from . import experiments

@@ -34,8 +34,7 @@ from ...base.progress import Progress, no_progress
 from ...base.walker import folders_above
 from ...jobs.executors import ChunkExecutor
 from ...jobs.request import CompressRequest
-from ...media.read.images import pictures_among
-from ...media.read.tree import is_footage_name, is_named_after_video
+from ...media.read.tree import is_footage_name, is_named_after_video, pictures_among
 from ...recorders.records import Doubt
 from ...report.file_tables import write_tree_csv_and_json
 from ...report.results.files import CompressFailure, CompressResult, CompressTreeResult

@@ -26,7 +26,7 @@ from ...codec.container.origins import Segment
 from ...codec.container.reader import Container
 from ...codec.container.sections import MAGIC
 from ...media.bitstream.continuity import StreamLink
-from ...media.read.images import split_frames_and_auxiliaries
+from ...media.read.tree import split_frames_and_auxiliaries
 
 log = logging.getLogger(__name__)
 

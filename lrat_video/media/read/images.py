@@ -1,18 +1,16 @@
-"""Read picture files as the frames of a clip, and tell which pictures in a folder are frames.
+"""Read picture files as the frames of a clip.
 
-``inputs.py`` opens an ``ImageReader`` for a folder, a glob or one picture. OpenCV decodes single pictures,
-and ``image_stacks.py`` the files that hold several. *Auxiliary* pictures are those that recorders put among
-the frames: thumbnails, the latest snapshot and marked-up copies.
-
-This file also reads a picture's EXIF time, checks JPEGs for damage, and stops commands from writing pictures
-among their input's frames.
+``inputs.py`` opens an ``ImageReader`` for a folder, a glob or one picture, once ``tree.py`` has told which of
+a folder's pictures are frames. OpenCV decodes single pictures, and ``image_stacks.py`` the files that hold
+several. Like the reader of videos, this one also says when a file was recorded, which it takes from the EXIF,
+and notes any damage that decoding conceals, which it can tell only for a JPEG.
 """
 
 import datetime as dt
 import re
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from itertools import islice
 from pathlib import Path
@@ -23,10 +21,9 @@ import simplejpeg
 from PIL import ExifTags, Image
 
 from ...base.clip import Frame
-from ...base.errors import InputError, OutputError, first_and_more
+from ...base.errors import InputError, first_and_more
 from ...base.losses import LossKind
 from ...base.times import EARLIEST_YEAR
-from ...base.walker import natural_sort_key
 from .image_stacks import (
     Hyperstack,
     apply_exif_orientation,
@@ -42,12 +39,6 @@ JPEG_SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif"}
 # The suffixes of all the pictures that can be read.
 IMAGE_SUFFIXES = JPEG_SUFFIXES | {".bmp", ".png", ".apng", ".tif", ".tiff", ".webp", ".jp2"}
 IMAGE_SUFFIXES |= {".pgm", ".ppm", ".pnm"}
-# The name of an auxiliary picture, without its suffix.
-_AUXILIARY_NAME = re.compile(
-    r"(alarm|cover|folder|lastsnap|latest|objdetect|poster|preview|snapshot|thumb(nail)?)([-_][0-9]+x[0-9]+)?"
-    r"|.+[-_.](analyse|analyze|diag-[dr]|thumb|thumbnail)",
-    re.IGNORECASE,
-)
 # Pillow's names of the formats in which EXIF is looked for.
 _EXIF_FORMATS = "JPEG", "TIFF", "PNG", "WEBP"
 # The length of YYYY:MM:DD. An EXIF time that is no longer than this has no time of day.
@@ -57,66 +48,6 @@ _JPEG_PADDING_LIMIT = 16
 # A clip's size is the commonest among the first this many frames that are read. If the very first frame
 # is the odd one, the error then names it, and not the second.
 _SIZE_SAMPLE_FRAMES = 3
-
-
-def is_auxiliary_picture(stem: str) -> bool:
-    """Whether a picture's name is that of a recorder's thumbnail, latest snapshot or marked-up copy."""
-    return bool(_AUXILIARY_NAME.fullmatch(stem))
-
-
-def pictures_among(paths: Iterable[Path]) -> list[Path]:
-    """Return the picture files among some paths, in natural order and without hidden ones."""
-    named = (
-        path for path in paths if path.suffix.lower() in IMAGE_SUFFIXES and not path.name.startswith(".")
-    )
-    return sorted((path for path in named if not path.is_dir()), key=natural_sort_key)
-
-
-def split_frames_and_auxiliaries(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
-    """Return the frames among a folder's files, in order, and its other pictures.
-
-    The others are the auxiliary pictures, links to frames, and broken links. A broken link with a digit in
-    its name is taken for a missing frame, and is an error.
-    """
-    pictures = pictures_among(paths)
-    frames = [path for path in pictures if not is_auxiliary_picture(path.stem) and path.exists()]
-    real_frames = {path.resolve() for path in frames if not path.is_symlink()}
-    frames = [path for path in frames if not (path.is_symlink() and path.resolve() in real_frames)]
-
-    for path in pictures:
-        if not path.exists() and not is_auxiliary_picture(path.stem) and re.search("[0-9]", path.stem):
-            raise InputError(f"{path} is a link to nothing; replace it or move it out of the folder.")
-    return frames, sorted(set(pictures) - set(frames))
-
-
-def check_not_input_folder(folder: Path, inputs: Iterable[Path]) -> None:
-    """Raise OutputError if two or more input pictures are in ``folder``, as new ones would join them."""
-    picture_counts = Counter(path.parent for path in inputs if path.suffix.lower() in IMAGE_SUFFIXES)
-    if any(count > 1 and parent.resolve() == folder.resolve() for parent, count in picture_counts.items()):
-        raise OutputError(
-            f"Pictures written to {folder} would join the input's frames; choose another folder."
-        )
-
-
-def exif_capture_time(path: Path) -> dt.datetime | None:
-    """Return when a picture was taken, if its EXIF gives a plausible time. The time may lack a zone."""
-    with (
-        suppress(Exception),  # Pillow reports damage with errors of many types.
-        warnings.catch_warnings(action="ignore"),
-        Image.open(path, formats=_EXIF_FORMATS) as image,
-    ):
-        if image.format == "PNG" and "exif" not in image.info:  # Pillow would decode it all to look further.
-            return None
-        tags = image.getexif().get_ifd(ExifTags.IFD.Exif)
-        names = ExifTags.Base
-        text, fraction, utc_offset = (
-            str(tags.get(name, "")).strip("\0 :")
-            for name in (names.DateTimeOriginal, names.SubsecTimeOriginal, names.OffsetTimeOriginal)
-        )
-        decimals = f".{fraction}" if fraction.isdecimal() else ""
-        moment = dt.datetime.fromisoformat(text.replace(":", "-", 2) + decimals + utc_offset)
-        return moment if moment.year >= EARLIEST_YEAR and len(text) > _DATE_LENGTH else None
-    return None
 
 
 class ImageReader(FrameReader):
@@ -207,6 +138,27 @@ class ImageReader(FrameReader):
             elif not frames_to_skip:
                 yield str(path), _decode_picture(path, note)
             frames_to_skip = max(0, frames_to_skip - count)
+
+
+def exif_capture_time(path: Path) -> dt.datetime | None:
+    """Return when a picture was taken, if its EXIF gives a plausible time. The time may lack a zone."""
+    with (
+        suppress(Exception),  # Pillow reports damage with errors of many types.
+        warnings.catch_warnings(action="ignore"),
+        Image.open(path, formats=_EXIF_FORMATS) as image,
+    ):
+        if image.format == "PNG" and "exif" not in image.info:  # Pillow would decode it all to look further.
+            return None
+        tags = image.getexif().get_ifd(ExifTags.IFD.Exif)
+        names = ExifTags.Base
+        text, fraction, utc_offset = (
+            str(tags.get(name, "")).strip("\0 :")
+            for name in (names.DateTimeOriginal, names.SubsecTimeOriginal, names.OffsetTimeOriginal)
+        )
+        decimals = f".{fraction}" if fraction.isdecimal() else ""
+        moment = dt.datetime.fromisoformat(text.replace(":", "-", 2) + decimals + utc_offset)
+        return moment if moment.year >= EARLIEST_YEAR and len(text) > _DATE_LENGTH else None
+    return None
 
 
 def _decode_picture(path: Path, note: NoteCallback | None) -> np.ndarray:

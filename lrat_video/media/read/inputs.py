@@ -18,9 +18,9 @@ import numpy as np
 from ...base.errors import InputError
 from ..bitstream.continuity import StreamLink
 from .arrays import ArrayReader, MemoryReader
-from .images import IMAGE_SUFFIXES, ImageReader, split_frames_and_auxiliaries
+from .images import IMAGE_SUFFIXES, ImageReader
 from .reader import FrameReader
-from .tree import clips_under, other_footage
+from .tree import clips_under, other_footage, split_frames_and_auxiliaries
 
 # Anything that can be read as a clip.
 ClipInput = str | os.PathLike[str] | np.ndarray

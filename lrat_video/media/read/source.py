@@ -35,9 +35,10 @@ from ...recorders.analysis import NamingRules
 from ...recorders.attribution import attribute_single_file
 from ...recorders.records import Attribution, FileMetadata
 from ..bitstream.continuity import StreamLink
-from .images import ImageReader, split_frames_and_auxiliaries
+from .images import ImageReader
 from .inputs import ClipInput, PictureSequence, open_reader
 from .reader import InputExtent, PacketSink, ignore_note, scale_to_uint8
+from .tree import split_frames_and_auxiliaries
 
 log = logging.getLogger(__name__)
 

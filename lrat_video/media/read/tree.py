@@ -1,22 +1,33 @@
-"""Find the clips in a tree of recordings, and tell by its name whether a path is footage.
+"""Tell by their names which files are footage: the clips in a tree, and the frames in a folder of pictures.
 
-A *clip* is a video file, a .npy file, or a folder with two or more pictures directly in it, not counting
-thumbnails. ``compress`` lists the clips when it is given a folder, and ``inputs.py`` asks here whether a
-folder is one clip. Commands use ``is_footage_name`` to refuse an output that looks like an input. Nothing is
-decoded, and PyAV is not loaded.
+A *clip* is a video file, a .npy file, or a folder with two or more frames directly in it. A folder's *frames*
+are its pictures, without the *auxiliary* ones that recorders put among them: thumbnails, the latest snapshot
+and marked-up copies. Nothing is decoded, and PyAV is not loaded.
+
+``compress`` lists the clips when it is given a folder, and ``inputs.py`` asks here whether a folder is one
+clip, and for its frames. Commands use ``is_footage_name`` and ``check_not_input_folder`` to refuse an output
+that would be taken for footage.
 """
 
 import os
-from collections.abc import Collection, Iterator
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 
-from ...base.errors import InputError
+from ...base.errors import InputError, OutputError
 from ...base.walker import has_clip_suffix, has_lrat_suffix, is_housekeeping, natural_sort_key, walk_tree
 from ..bitstream.boxes import is_init_segment
-from .images import IMAGE_SUFFIXES, pictures_among, split_frames_and_auxiliaries
+from .images import IMAGE_SUFFIXES
 
 # The suffixes of pictures that cannot be read.
 _UNSUPPORTED_PICTURE_SUFFIXES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".pbm", ".tga"}
+# The name of an auxiliary picture, without its suffix.
+_AUXILIARY_NAME = re.compile(
+    r"(alarm|cover|folder|lastsnap|latest|objdetect|poster|preview|snapshot|thumb(nail)?)([-_][0-9]+x[0-9]+)?"
+    r"|.+[-_.](analyse|analyze|diag-[dr]|thumb|thumbnail)",
+    re.IGNORECASE,
+)
 
 
 def _is_clip_file(path: Path) -> bool:
@@ -32,6 +43,45 @@ def is_named_after_video(path: Path) -> bool:
 def is_footage_name(path: Path) -> bool:
     """Whether a path has the suffix of a video, an array or a picture."""
     return _is_clip_file(path) or path.suffix.lower() in IMAGE_SUFFIXES
+
+
+def is_auxiliary_picture(stem: str) -> bool:
+    """Whether a picture's name is that of a recorder's thumbnail, latest snapshot or marked-up copy."""
+    return bool(_AUXILIARY_NAME.fullmatch(stem))
+
+
+def pictures_among(paths: Iterable[Path]) -> list[Path]:
+    """Return the picture files among some paths, in natural order and without hidden ones."""
+    named = (
+        path for path in paths if path.suffix.lower() in IMAGE_SUFFIXES and not path.name.startswith(".")
+    )
+    return sorted((path for path in named if not path.is_dir()), key=natural_sort_key)
+
+
+def split_frames_and_auxiliaries(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
+    """Return the frames among a folder's files, in order, and its other pictures.
+
+    The others are the auxiliary pictures, links to frames, and broken links. A broken link with a digit in
+    its name is taken for a missing frame, and is an error.
+    """
+    pictures = pictures_among(paths)
+    frames = [path for path in pictures if not is_auxiliary_picture(path.stem) and path.exists()]
+    real_frames = {path.resolve() for path in frames if not path.is_symlink()}
+    frames = [path for path in frames if not (path.is_symlink() and path.resolve() in real_frames)]
+
+    for path in pictures:
+        if not path.exists() and not is_auxiliary_picture(path.stem) and re.search("[0-9]", path.stem):
+            raise InputError(f"{path} is a link to nothing; replace it or move it out of the folder.")
+    return frames, sorted(set(pictures) - set(frames))
+
+
+def check_not_input_folder(folder: Path, inputs: Iterable[Path]) -> None:
+    """Raise OutputError if two or more input pictures are in ``folder``, as new ones would join them."""
+    picture_counts = Counter(path.parent for path in inputs if path.suffix.lower() in IMAGE_SUFFIXES)
+    if any(count > 1 and parent.resolve() == folder.resolve() for parent, count in picture_counts.items()):
+        raise OutputError(
+            f"Pictures written to {folder} would join the input's frames; choose another folder."
+        )
 
 
 def other_footage(folder: Path) -> list[Path]:

@@ -467,11 +467,25 @@ def test_what_follows_a_picture_comes_back(run, reason_not_listed, ending):
         b"P5 2 2 255\n\n1 2",
         b"P5 2 1 65535\n1234",
         b"P6 1 2 255 123456",
+        b"P7\nWIDTH 2\nHEIGHT 1\nDEPTH 3\nMAXVAL 255\nTUPLTYPE RGB\nENDHDR\n\n23456",
+        b"P7\nMAXVAL 65535\nDEPTH 1\nHEIGHT 2\nWIDTH 1\n# WIDTH 9, and not yet ENDHDR\nENDHDR\n1234",
     ],
 )
 def test_a_second_picture_in_a_pnm_file_is_an_extra(tmp_path, picture):
     extras = picture_extras(rewrite(tmp_path / "a.pnm", 2 * picture))
     assert [extra.data for extra in extras if extra.label == "trailer"] == [picture]
+
+
+def test_a_pam_pictures_comment_and_trailer_come_back(run, reason_not_listed):
+    comment = b"# Gate camera\n"
+    picture = cv2.imencode(".pam", coded([5])[0])[1].tobytes().replace(b"ENDHDR", comment + b"ENDHDR", 1)
+    assert not list(picture_extras(rewrite("plain.pnm", picture.replace(comment, b""))))
+
+    rewrite("rec/20240305_140000.pnm", picture + GPS)
+    assert reason_not_listed() is None
+    extras = restored_extras(run)
+    assert comment in extras
+    assert GPS in extras
 
 
 def test_an_animations_times_must_be_dropped_by_name(reason_not_listed):

@@ -37,6 +37,10 @@ _PNM_HEADER = re.compile(
 )
 # The pixels of P1, P2 and P3, which are written as text.
 _PNM_TEXT_PIXELS = re.compile(rb"(?:[\s0-9]+|#.*\n)*+")
+# The text header of a PAM (P7). Each line is a comment, or a field such as "WIDTH 640", in any order.
+_PAM_HEADER = re.compile(rb"P7\s.*?[\r\n][ \t]*ENDHDR\s", re.DOTALL)
+# A line of that header with a field that the size of the pixels depends on.
+_PAM_SIZE_FIELD = re.compile(rb"[\r\n][ \t]*(WIDTH|HEIGHT|DEPTH|MAXVAL)\s+([0-9]+)")
 # The JPEG 2000 boxes for the signature, the file type and the header.
 _JP2_STRUCTURE = b"jP  ", b"ftyp", b"jp2h"
 # The WebP chunks that hold the pixels or the animation.
@@ -62,6 +66,8 @@ def picture_extras(path: Path) -> Iterator[ExtraData]:
         yield from _tiff_extras(path)
     elif head.startswith(b"BM"):  # A BMP states its size, or 0.
         yield from _trailer(path.read_bytes(), int.from_bytes(head[2:6], "little") or path.stat().st_size)
+    elif head.startswith(b"P7"):
+        yield from _pam_extras(path.read_bytes())
     elif head.startswith(b"P"):
         yield from _pnm_extras(path.read_bytes())
     elif head[4:8] == b"jP  ":
@@ -121,6 +127,20 @@ def _pnm_extras(data: bytes) -> Iterator[ExtraData]:
 
     yield from (ExtraData("comment", comment) for comment in re.findall(rb"#.*\n", data[:text_end]))
     yield from _trailer(data, text_end + pixel_bytes)
+
+
+def _pam_extras(data: bytes) -> Iterator[ExtraData]:
+    """Yield the comments of a PAM, and anything after its pixels. ``DEPTH`` is its number of channels."""
+    header = _PAM_HEADER.match(data)
+    if not header:
+        return
+    fields = {name: int(value) for name, value in _PAM_SIZE_FIELD.findall(header[0])}
+    # If a field is missing, the pixels' end is not known, and all after the header counts as a trailer.
+    samples = math.prod(fields.get(name, 0) for name in (b"WIDTH", b"HEIGHT", b"DEPTH"))
+    sample_bytes = 2 if fields.get(b"MAXVAL", 0) > 255 else 1
+
+    yield from (ExtraData("comment", comment) for comment in re.findall(rb"#.*\n", header[0]))
+    yield from _trailer(data, header.end() + samples * sample_bytes)
 
 
 def _webp_extras(data: bytes) -> Iterator[ExtraData]:

@@ -35,7 +35,7 @@ from ..report import metrics
 from ..report.research_pages import fit_figures, write_comparison_page
 from ..report.research_tables import METHOD_LABELS
 from ..report.results.research import CompareResult, FitMetrics, MethodResult, StoredFitMetrics
-from ..tensor.api import CpProblem
+from ..tensor.api import CpProblem, SolverOptions
 from ..tensor.model import Fit
 from .factors import load_factors, save_factors, stored_factor_bytes
 from .fit_writer import write_fit
@@ -113,9 +113,8 @@ def compare(
 
         if max_iter is None and solver == "fast":
             max_iter = _FAST_ITERATIONS
-        problem = CpProblem(
-            original.transpose(1, 2, 0), max_rank, solver, max_iter, seed=seed, progress=progress
-        )
+        options = SolverOptions(solver, max_iter=max_iter, seed=seed)
+        problem = CpProblem(original.transpose(1, 2, 0), max_rank, options, progress=progress)
         fits, fit_seconds = _fit_both(problem, penalty, psnr)
         for note in problem.notes:
             source.note(note)

@@ -17,7 +17,7 @@ import numpy as np
 from ..base.progress import Progress
 from ..report.results.research import ConvergenceRun, RankPath, RankStatistics, RankTableCell
 from ..tensor import paper
-from ..tensor.api import CpProblem
+from ..tensor.api import CpProblem, SolverOptions
 from ..tensor.model import CpTerms
 from ..tensor.rank import estimate_rank
 from ..tensor.starts import random_start
@@ -74,7 +74,7 @@ def rank_path(seed: int, progress: Progress) -> RankPath:
     true_rank = 5
     max_rank = 10
     tensor = random_tensor(side, true_rank, np.random.default_rng([seed, 1]).random)
-    problem = CpProblem(tensor, max_rank, "paper", MAX_ITER, seed=seed)
+    problem = CpProblem(tensor, max_rank, SolverOptions("paper", max_iter=MAX_ITER, seed=seed))
 
     penalties = [step / 1000 for step in range(101)]
     ranks = []
@@ -88,7 +88,9 @@ def rank_table_trial(side: int, rank: int, trial: int, seed: int) -> RankTrial:
     """Run one trial of Section 6.2: estimate the rank of a random cube in both ways, with R = ``side``."""
     rng = np.random.default_rng([seed, 2, side, rank, trial])
     tensor = random_tensor(side, rank, rng.random)
-    problem = CpProblem(tensor, side, "paper", MAX_ITER, seed=int(rng.integers(1 << 31)))
+    problem = CpProblem(
+        tensor, side, SolverOptions("paper", max_iter=MAX_ITER, seed=int(rng.integers(1 << 31)))
+    )
     return RankTrial(
         lrat_rank=problem.lrat("auto").rank,
         estimated_rank=estimate_rank(tensor, side, seed).rank,
@@ -128,7 +130,7 @@ def convergence(seed: int) -> dict[str, ConvergenceRun]:
     true_rank = 3
     max_rank = 5
     tensor = random_tensor(side, true_rank, np.random.default_rng([seed, 3]).random)
-    problem = CpProblem(tensor, max_rank, "paper", MAX_ITER, seed=seed)
+    problem = CpProblem(tensor, max_rank, SolverOptions("paper", max_iter=MAX_ITER, seed=seed))
     fits = {"modals": problem.lrat(penalty=0.0), "lrat": problem.lrat("auto")}
 
     runs: dict[str, ConvergenceRun] = {}

@@ -14,7 +14,7 @@ caller's ``init`` goes straight to fast.py, and a very high PSNR is sought on a 
 import copy
 import functools
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -43,6 +43,25 @@ _SEARCH_STOPPING = {
 }
 # The root mean square error that a PSNR allows is capped at this, so that its square cannot overflow.
 _MAX_RMS_ERROR = 1e100
+
+
+class SolverOptions(NamedTuple):
+    """Which solver fits a ``CpProblem``, and how it runs. The fields are the arguments of ``lrat`` so named.
+
+    Attributes:
+        solver: "fast", or "paper" for Algorithm 1.
+        max_iter, tol: When one run of the solver stops. None means the default for that kind of run.
+        seed: The seed of the random numbers in the start.
+        init: The caller's own start, as weights and factors.
+        s: The step scale of Algorithm 1.
+    """
+
+    solver: str
+    max_iter: int | None = None
+    tol: float | None = None
+    seed: int = 0
+    init: Init | None = None
+    s: float = paper.STEP_SCALE
 
 
 def lrat(
@@ -82,7 +101,8 @@ def lrat(
     Returns:
         B as a ``Fit``, without the terms whose weights became zero.
     """
-    problem = CpProblem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask)
+    options = SolverOptions(solver=solver, max_iter=max_iter, tol=tol, seed=seed, init=init, s=s)
+    problem = CpProblem(tensor, max_rank, options, mask=mask)
     fit = problem.lrat(penalty, psnr, peak)
     for note in problem.notes:
         warnings.warn(note, LratWarning, stacklevel=2)
@@ -102,17 +122,19 @@ def modals(
     mask: Any = None,
 ) -> Fit:
     """Return the least-squares CP fit with up to ``max_rank`` terms. It is ``lrat`` at penalty 0."""
-    return CpProblem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask).lrat(penalty=0.0)
+    options = SolverOptions(solver=solver, max_iter=max_iter, tol=tol, seed=seed, init=init, s=s)
+    return CpProblem(tensor, max_rank, options, mask=mask).lrat(penalty=0.0)
 
 
 class CpProblem:
     """A checked tensor and a solver's settings, which can be fitted at several penalties from one start.
 
-    The arguments are those of the function ``lrat``, and a ``progress`` callback. The *prepared* tensor is
-    the caller's, divided by ``prepared.scale`` and with its axes reordered. The private methods work in that
+    ``tensor``, ``max_rank`` and ``mask`` are as in the function ``lrat``. The *prepared* tensor is the
+    caller's, divided by ``prepared.scale`` and with its axes reordered. The private methods work in that
     scale, except where they say otherwise.
 
     Attributes:
+        init: ``options.init``, checked and fitted to the prepared tensor's scale and axes.
         notes: The warnings for the user that the fits have given so far.
         penalty_rule: What the paper's rule found, in the caller's scale, once ``"auto"`` has been fitted.
     """
@@ -121,34 +143,27 @@ class CpProblem:
         self,
         tensor: Any,
         max_rank: int,
-        solver: str,
-        max_iter: int | None = None,
-        tol: float | None = None,
-        seed: int = 0,
-        init: Init | None = None,
-        s: float = paper.STEP_SCALE,
-        progress: Progress = no_progress,
+        options: SolverOptions,
+        *,
         mask: Any = None,
+        progress: Progress = no_progress,
     ) -> None:
-        if solver not in _DEFAULT_STOPPING:
-            raise InputError(f"solver is {solver!r}; pass 'fast' or 'paper'.")
+        if options.solver not in _DEFAULT_STOPPING:
+            raise InputError(f"solver is {options.solver!r}; pass 'fast' or 'paper'.")
         check_count("max_rank", max_rank)
-        if max_iter is not None:
-            check_count("max_iter", max_iter)
-        check_count("seed", seed, minimum=0)
-        if tol is not None:
-            check_number("tol", tol)
-        check_number("s", s, minimum=1, strict=True)
+        if options.max_iter is not None:
+            check_count("max_iter", options.max_iter)
+        check_count("seed", options.seed, minimum=0)
+        if options.tol is not None:
+            check_number("tol", options.tol)
+        check_number("s", options.s, minimum=1, strict=True)
 
-        self.prepared = prepare_tensor(tensor, rescale=solver == "fast", mask=mask, slice_for_rank=max_rank)
+        is_fast = options.solver == "fast"
+        self.prepared = prepare_tensor(tensor, rescale=is_fast, mask=mask, slice_for_rank=max_rank)
         self.is_8_bit = np.asarray(tensor).dtype == np.uint8
-        self.init = None if init is None else check_init(init, self.prepared)
+        self.init = None if options.init is None else check_init(options.init, self.prepared)
         self.max_rank = int(max_rank)
-        self.solver = solver
-        self.seed = seed
-        self.s = s
-        self.max_iter = max_iter
-        self.tol = tol
+        self.options = options
         self.progress = progress
         self.notes: list[str] = []
         self.penalty_rule: PenaltyRule | None = None
@@ -227,7 +242,7 @@ class CpProblem:
     def _search(self, target: ErrorTarget) -> SolverResult:
         """Run the quality search. For a sliced tensor, most of it runs on a reduced copy, the Tucker core."""
         tensor = self.prepared.tensor
-        rng = np.random.default_rng(self.seed)
+        rng = np.random.default_rng(self.options.seed)
         if isinstance(tensor, SlicedTensor):
             stopping = self._stopping(is_searching=True)
             return large.fewest_terms_by_core(tensor, stopping, target, self.init, rng, self.progress)
@@ -257,7 +272,7 @@ class CpProblem:
 
     def _solve(self, penalty: float) -> SolverResult:
         """Run the solver once, from the caller's start or else from the one that the seed gives."""
-        rng = np.random.default_rng(self.seed)
+        rng = np.random.default_rng(self.options.seed)
         tensor = self.prepared.tensor
         if self.init is not None:
             return self._solve_from(self.init, penalty)
@@ -267,7 +282,7 @@ class CpProblem:
 
     def _default_start(self, tensor: np.ndarray, rng: np.random.Generator) -> CpTerms:
         """Return a start from the tensor's own structure, or for the paper's solver a random one."""
-        if self.solver == "fast":
+        if self.options.solver == "fast":
             array = np.asarray(tensor, np.float32)
             return algebraic_start(array, self.max_rank, rng) or spectral_start(array, self.max_rank, rng)
         return random_start(tensor.shape, self.max_rank if tensor.any() else 0, rng)
@@ -275,22 +290,25 @@ class CpProblem:
     def _stopping(self, is_searching: bool = False, penalty: float = 0) -> StoppingCriteria:
         """Return when one run stops: as the caller asked, or else by the defaults for that kind of run."""
         if is_searching:
-            max_iter, tol = _SEARCH_STOPPING[self.solver]
+            max_iter, tol = _SEARCH_STOPPING[self.options.solver]
             if penalty:
                 max_iter //= 3
         elif isinstance(self.prepared.tensor, SlicedTensor):
             max_iter, tol = large.DEFAULT_STOPPING
         else:
-            max_iter, tol = _DEFAULT_STOPPING[self.solver]
-        return StoppingCriteria(self.max_iter or max_iter, tol if self.tol is None else self.tol)
+            max_iter, tol = _DEFAULT_STOPPING[self.options.solver]
+        asked = self.options
+        return StoppingCriteria(asked.max_iter or max_iter, tol if asked.tol is None else asked.tol)
 
     def _solve_from(self, start: CpTerms, penalty: float, is_searching: bool = False) -> SolverResult:
         """Run the chosen solver from these terms. A run within a quality search reports no progress."""
         max_iter, tol = self._stopping(is_searching, penalty)
         progress = no_progress if is_searching else self.progress
         missing = self.prepared.missing
-        if self.solver == "paper":
-            return paper.solve(self.prepared.array, start, penalty, max_iter, tol, progress, self.s, missing)
+        if self.options.solver == "paper":
+            return paper.solve(
+                self.prepared.array, start, penalty, max_iter, tol, progress, self.options.s, missing
+            )
         return fast.solve(self.prepared.tensor, start, penalty, max_iter, tol, progress, missing)
 
     def _to_fit(self, result: SolverResult, penalty: float) -> Fit:

@@ -48,7 +48,7 @@ def _compile_kernels(command: str) -> None:
     from ..base.clip import BT709, ClipFormat, Colour, Region
     from ..base.workers import Workers
     from ..codec.format import block_syntax, colour, deblocking, patches, residual_blocks, terms
-    from ..codec.format.terms import PlaneTerms, TileTerms
+    from ..codec.format.terms import BlockTerms, TileTerms
 
     box = Region(0, 0, 16, 16)
     clip = ClipFormat(width=16, height=16, gray=False, tick=Fraction(1))
@@ -57,7 +57,7 @@ def _compile_kernels(command: str) -> None:
     tile = TileTerms.zeros(count=1, box=box, frames=len(frames))
     tile.picture_levels[:] = 2
     tile.temporal_levels[:] = 2
-    plane_terms = PlaneTerms(shared=[], tiles={box: tile}, fineness={})
+    block_terms = BlockTerms(shared=[], tiles={box: tile}, fineness={})
     workers = Workers(1)
 
     def fit_tiles() -> None:
@@ -85,12 +85,12 @@ def _compile_kernels(command: str) -> None:
         ErrorMap.blank([frames], Colour()).update([frames], [frames])
 
     def decode_terms() -> None:
-        terms.add_plane_terms(
-            plane_terms, box, step=1.0, frames=len(frames), span=range(len(frames)), pixels=frames
+        terms.add_block_terms(
+            block_terms, box, step=1.0, frames=len(frames), span=range(len(frames)), pixels=frames
         )
 
     def write_terms() -> None:
-        block_syntax.write_block([plane_terms], [box], len(frames))
+        block_syntax.write_block([block_terms], [box], len(frames))
 
     def code_residuals() -> None:
         blocks = residual_blocks.ResidualBlocks(np.zeros((1, 3), np.int64), tile.picture_levels)

@@ -37,7 +37,7 @@ from ..codec.format.block_syntax import write_block
 from ..codec.format.checksum import sample_hash
 from ..codec.format.grids import blocks_of
 from ..codec.format.limits import MID_GREY
-from ..codec.format.terms import IS_CP, PlaneTerms, SharedTerm, TileTerms, add_plane_terms, tile_bases
+from ..codec.format.terms import IS_CP, BlockTerms, SharedTerm, TileTerms, add_block_terms, tile_bases
 from ..report.metrics import psnr
 from ..tensor.model import Fit
 
@@ -56,7 +56,7 @@ _NORM_EPSILON = 1e-20
 class _QuantisedChunk(NamedTuple):
     """A chunk at one quantiser step: each block's terms, and the errors and hash of what they decode to."""
 
-    block_terms: list[PlaneTerms]
+    block_terms: list[BlockTerms]
     quality: ErrorStats
     sample_hash: int
 
@@ -166,7 +166,7 @@ class _BlockFit:
         errors = fitted_residual - residual.read(residual.local_region)
         self.squared_error = float(np.square(errors).sum(dtype=np.float64))
 
-    def quantise(self, step: float, decoded: np.ndarray) -> PlaneTerms:
+    def quantise(self, step: float, decoded: np.ndarray) -> BlockTerms:
         """Return the block's terms quantised with this step, and add their pixels to ``decoded``.
 
         ``decoded`` is the whole chunk as (T, H, W) uint8, and must be mid-grey in this block.
@@ -184,8 +184,8 @@ class _BlockFit:
 
         shared_terms = [SharedTerm(basis, levels)] if levels.any() else []
         tiles = {region: tile} if tile.rank else {}
-        terms = PlaneTerms(shared=shared_terms, tiles=tiles, fineness={})
-        add_plane_terms(terms, self.residual.block, step, frame_count, range(frame_count), decoded)
+        terms = BlockTerms(shared=shared_terms, tiles=tiles, fineness={})
+        add_block_terms(terms, self.residual.block, step, frame_count, range(frame_count), decoded)
         return terms
 
     def _quantise_tile(self, step: float) -> TileTerms:

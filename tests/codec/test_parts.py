@@ -15,7 +15,7 @@ from lrat_video.codec.format.bases import BASES, ROLE_TEMPORAL, basis_family, ex
 from lrat_video.codec.format.block_syntax import read_block, write_block
 from lrat_video.codec.format.colour import to_pixels
 from lrat_video.codec.format.deblocking import deblock
-from lrat_video.codec.format.terms import FIRST_BASIS, TEMPORAL_BASIS, PlaneTerms, TileTerms, tile_bases
+from lrat_video.codec.format.terms import FIRST_BASIS, TEMPORAL_BASIS, BlockTerms, TileTerms, tile_bases
 
 
 @pytest.mark.parametrize("length", [1, 2, 9, 33, 220])
@@ -46,7 +46,7 @@ def test_levels_of_any_size_survive_the_entropy_coder(scale):
             modes[slot] = quantise(scale * rng.standard_normal(len(levels), np.float32), family, -1, levels)[
                 0
             ]
-    (plane,) = read_block(write_block([PlaneTerms([], {box: tile}, {})], [box], 50), [box], 50)
+    (plane,) = read_block(write_block([BlockTerms([], {box: tile}, {})], [box], 50), [box], 50)
     for written, read_back in zip(tile, plane.tiles[box], strict=True):
         np.testing.assert_array_equal(written, read_back)
 

@@ -28,7 +28,7 @@ from ..format.camera_packets import decode_keyframe
 from ..format.deblocking import DEBLOCK_MARGIN, deblock
 from ..format.grids import allocate_planes, blocks_of, plane_boxes, quarter_size, regions_overlap, with_margin
 from ..format.limits import COARSE_SCALE, MID_GREY
-from ..format.terms import PlaneTerms, add_plane_terms, fold_static_terms
+from ..format.terms import BlockTerms, add_block_terms, fold_static_terms
 from ..format.upsampling import UPSAMPLING_REACH, upsample_onto_still
 
 # The uint8 (H, W) planes of one picture.
@@ -57,7 +57,7 @@ class LowRankLayer(NamedTuple):
         base: The picture that the terms are added to. None stands for mid-grey.
     """
 
-    block_terms: dict[Region, list[PlaneTerms]]
+    block_terms: dict[Region, list[BlockTerms]]
     steps: tuple[float, float]
     frames: int
     base: Still | None
@@ -74,7 +74,7 @@ class LowRankLayer(NamedTuple):
             boxes = plane_boxes(Region(0, 0, clip.width, clip.height), clip.gray)
             base = [np.full((box.height, box.width), MID_GREY, np.uint8) for box in boxes]
 
-        def fold_block(block: Region) -> list[PlaneTerms]:
+        def fold_block(block: Region) -> list[BlockTerms]:
             planes = zip(self.block_terms[block], plane_boxes(block, clip.gray), base, strict=True)
             return [
                 fold_static_terms(terms, box, self._step_of(number), self.frames, base_plane)
@@ -106,7 +106,7 @@ class LowRankLayer(NamedTuple):
                 if regions_overlap(_tile_in_luma(tile_box, box, number), window.region)
             }
             step = self._step_of(number)
-            add_plane_terms(terms._replace(tiles=tiles), box, step, self.frames, window.span, planes[number])
+            add_block_terms(terms._replace(tiles=tiles), box, step, self.frames, window.span, planes[number])
 
     def add_blocks_and_deblock(
         self, planes: list[np.ndarray], window: ChunkWindow, deblocking: DeblockThresholds, workers: Workers
@@ -146,7 +146,7 @@ def _tile_in_luma(tile_box: Region, block_box: Region, plane_number: int) -> Reg
 
 def read_blocks(
     streams: list[bytes], clip: ClipFormat, frames: int, version: int, regions: list[Region], workers: Workers
-) -> dict[Region, list[PlaneTerms]]:
+) -> dict[Region, list[BlockTerms]]:
     """Return the terms of each block that touches one of the regions. ``streams`` has one for every block."""
     all_streams = zip(blocks_of(clip.width, clip.height), streams, strict=True)
     wanted = {

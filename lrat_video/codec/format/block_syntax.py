@@ -38,7 +38,7 @@ from .terms import (
     IS_CP,
     ROW_BASIS,
     TEMPORAL_BASIS,
-    PlaneTerms,
+    BlockTerms,
     SharedTerm,
     TileBases,
     TileTerms,
@@ -63,7 +63,7 @@ _ROW_VECTOR = 2
 _TEMPORAL_VECTOR = 3
 
 
-def write_block(planes: list[PlaneTerms], boxes: list[Region], frames: int) -> bytes:
+def write_block(planes: list[BlockTerms], boxes: list[Region], frames: int) -> bytes:
     """Return the stream of a block's planes, which lie at ``boxes``. It is empty if they have no terms."""
     if not any(plane.shared or plane.tiles for plane in planes):
         return b""
@@ -77,10 +77,10 @@ def write_block(planes: list[PlaneTerms], boxes: list[Region], frames: int) -> b
     return stream.coder.finish()
 
 
-def read_block(data: bytes, boxes: list[Region], frames: int, version: int = 2) -> list[PlaneTerms]:
+def read_block(data: bytes, boxes: list[Region], frames: int, version: int = 2) -> list[BlockTerms]:
     """Return the terms of each plane in a block's stream. ``boxes`` has the block's place in each plane."""
     if not data and version > 1:
-        return [PlaneTerms.empty() for _ in boxes]
+        return [BlockTerms.empty() for _ in boxes]
     stream = BlockStream(ArithmeticCoder.reader(data), frames, version)
     return [stream.code_plane(plane_number, box) for plane_number, box in enumerate(boxes)]
 
@@ -113,17 +113,17 @@ class BlockStream:
         self._factor_samples = 0
         self._last_term_count = 0
 
-    def code_plane(self, plane_number: int, box: Region, source: PlaneTerms | None = None) -> PlaneTerms:
+    def code_plane(self, plane_number: int, box: Region, source: BlockTerms | None = None) -> BlockTerms:
         """Write the terms ``source``, or read a plane if that is None. Return the terms either way."""
         self._factor_samples = 0
         count = self._code_count("shared", len(source.shared) if source else 0)
         self._check_term_count(count, limits.MAX_SHARED_TERMS, box)
         shared = [self._code_shared_term(box, source.shared[k] if source else None) for k in range(count)]
 
-        coded = PlaneTerms(shared, tiles={}, fineness={})
+        coded = BlockTerms(shared, tiles={}, fineness={})
         root = Region(0, 0, box.width, box.height)
         root_side = limits.BLOCK_SIDE // 2 if plane_number > 0 else limits.BLOCK_SIDE
-        self._code_node(root, root_side, source or PlaneTerms.empty(), coded)
+        self._code_node(root, root_side, source or BlockTerms.empty(), coded)
         return coded
 
     def _code_choice(self, name: Any, choices: int, value: int) -> int:
@@ -179,7 +179,7 @@ class BlockStream:
         )
         return SharedTerm(picture_basis, picture_levels, temporal_basis, temporal_levels)
 
-    def _code_node(self, box: Region, side: int, source: PlaneTerms, coded: PlaneTerms) -> None:
+    def _code_node(self, box: Region, side: int, source: BlockTerms, coded: BlockTerms) -> None:
         """Code a quadtree node and all below it, and add its tiles to ``coded``.
 
         ``side`` is the node's nominal side, and ``box`` is what the picture's edge leaves of it.
@@ -200,7 +200,7 @@ class BlockStream:
         else:
             self._code_leaf(box, tiles_inside.get(box), source.fineness.get(box, 0), coded)
 
-    def _code_leaf(self, box: Region, tile: TileTerms | None, fineness: int, coded: PlaneTerms) -> None:
+    def _code_leaf(self, box: Region, tile: TileTerms | None, fineness: int, coded: BlockTerms) -> None:
         """Code a tile's count of terms. If it has any, code its fineness and terms too, into ``coded``."""
         start_position = self.coder.state[POSITION]
         count_class = min(self._last_term_count.bit_length(), _MAX_COUNT_CLASS)

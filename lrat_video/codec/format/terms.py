@@ -11,7 +11,7 @@ There are three kinds:
 - A CP term covers one tile too, and its picture is a column times a row.
 
 Each factor is held as levels: its quantised coefficients in one of the bases of ``bases.py``. The encoder
-makes these records, ``block_syntax.py`` writes and reads them, and ``add_plane_terms`` draws them. The format
+makes these records, ``block_syntax.py`` writes and reads them, and ``add_block_terms`` draws them. The format
 fixes the precision and the order of that arithmetic, so every machine gets the same samples.
 """
 
@@ -111,7 +111,7 @@ class SharedTerm(NamedTuple):
     temporal_levels: np.ndarray | None = None
 
 
-class PlaneTerms(NamedTuple):
+class BlockTerms(NamedTuple):
     """All the terms of one plane of one block.
 
     Attributes:
@@ -124,7 +124,7 @@ class PlaneTerms(NamedTuple):
     fineness: dict[Region, int]
 
     @classmethod
-    def empty(cls) -> "PlaneTerms":
+    def empty(cls) -> "BlockTerms":
         """Return a plane with no terms."""
         return cls(shared=[], tiles={}, fineness={})
 
@@ -220,8 +220,8 @@ def shared_picture(term: SharedTerm, box: Region, step: float) -> np.ndarray:
     return picture
 
 
-def add_plane_terms(
-    plane: PlaneTerms, box: Region, step: float, frames: int, span: range, pixels: np.ndarray
+def add_block_terms(
+    plane: BlockTerms, box: Region, step: float, frames: int, span: range, pixels: np.ndarray
 ) -> None:
     """Add the sum of a block's terms to its ``box`` in a plane, rounding and clipping.
 
@@ -251,8 +251,8 @@ def add_plane_terms(
 
 
 def fold_static_terms(
-    plane: PlaneTerms, box: Region, step: float, frames: int, base: np.ndarray
-) -> PlaneTerms:
+    plane: BlockTerms, box: Region, step: float, frames: int, base: np.ndarray
+) -> BlockTerms:
     """Draw a block's terms once into ``base`` if none changes over time, and return those left to draw.
 
     If all are shared terms with a constant temporal factor, they are added in place to the uint8 (H, W)
@@ -260,8 +260,8 @@ def fold_static_terms(
     """
     if plane.tiles or any(term.temporal_levels is not None for term in plane.shared):
         return plane
-    add_plane_terms(plane, box, step, frames, range(1), base[None])
-    return PlaneTerms.empty()
+    add_block_terms(plane, box, step, frames, range(1), base[None])
+    return BlockTerms.empty()
 
 
 @kernel

@@ -24,7 +24,7 @@ from ...format.block_syntax import write_block
 from ...format.deblocking import deblock
 from ...format.grids import blocks_of, cell_side, plane_boxes, split_into_squares
 from ...format.limits import MAX_FINENESS, MAX_QUANTISER_STEP, MIN_QUANTISER_STEP
-from ...format.terms import PlaneTerms, add_plane_terms, fold_static_terms, tile_step
+from ...format.terms import BlockTerms, add_block_terms, fold_static_terms, tile_step
 from ..effort import MAX_TILE_SIDE, SWEEP_KEEP_BASES, EffortPreset
 from ..quantiser import ANY_BASIS
 from .residual import BackgroundResidual
@@ -58,7 +58,7 @@ _SEAM_ROUGHNESS_STEPS = 0.07
 class FittedPlane(NamedTuple):
     """One plane's quantised terms, with an entry for each block."""
 
-    block_terms: list[PlaneTerms]
+    block_terms: list[BlockTerms]
 
 
 class _Square(NamedTuple):
@@ -148,10 +148,10 @@ class PlaneFitter:
             fineness_by_block[block] |= {fitted.box: fineness[i] for fitted in tiles}
 
         # Last the shared pictures, which are fitted to what the tiles leave.
-        def finish_block(block: int) -> PlaneTerms:
+        def finish_block(block: int) -> BlockTerms:
             shared_terms = self.shared_fitters[block].fit(tiles_by_block[block], step)
             tile_terms = {fitted.box: fitted.tile for fitted in tiles_by_block[block]}
-            return PlaneTerms(shared_terms, tile_terms, fineness_by_block[block])
+            return BlockTerms(shared_terms, tile_terms, fineness_by_block[block])
 
         return FittedPlane(self.workers.map(finish_block, range(len(self.residuals))))
 
@@ -242,7 +242,7 @@ def choose_deblocking(luma: FittedPlane, step: float, frame_pixels: int) -> Debl
 
 
 def reconstruct_plane(
-    block_terms: list[PlaneTerms],
+    block_terms: list[BlockTerms],
     step: float,
     deblocking: DeblockThresholds,
     base: np.ndarray,
@@ -261,19 +261,19 @@ def reconstruct_plane(
     )
     out[:] = base
     workers.map(
-        lambda i: add_plane_terms(varying_terms[i], boxes[i], step, frames, range(frames), out),
+        lambda i: add_block_terms(varying_terms[i], boxes[i], step, frames, range(frames), out),
         range(len(boxes)),
     )
     is_chroma = plane_number > 0
     deblock(out, is_chroma, Region(0, 0, width, height), deblocking, workers)
 
 
-def terms_by_block(planes: Sequence[FittedPlane]) -> list[list[PlaneTerms]]:
+def terms_by_block(planes: Sequence[FittedPlane]) -> list[list[BlockTerms]]:
     """Regroup the terms of several planes into a list for each block, which is how they are stored."""
     return [list(terms) for terms in zip(*(plane.block_terms for plane in planes), strict=True)]
 
 
-def encode_block_streams(blocks: list[list[PlaneTerms]], luma: np.ndarray, workers: Workers) -> list[bytes]:
+def encode_block_streams(blocks: list[list[BlockTerms]], luma: np.ndarray, workers: Workers) -> list[bytes]:
     """Entropy-code the terms of each block, as ``terms_by_block`` gives them. ``luma`` gives the shape."""
     frames, height, width = luma.shape
     is_gray = len(blocks[0]) == 1

@@ -39,8 +39,8 @@ from ..report.results.files import CompressResult
 from .compression.overwrite import (
     AvailableInput,
     can_be_recreated,
-    keeps_a_tail,
     move_aside,
+    stores_a_tail,
     was_made_from_array,
 )
 from .compression.pipeline import CompressionPipeline, write_to_size
@@ -171,7 +171,7 @@ def compress_clip(
             if force and output.exists():
                 # A tail is a stream's last packets, which the recorder's next file may need in order to
                 # decode. The old output may store one. Without a tree, the new output never does.
-                loses_a_tail = not tree and keeps_a_tail(output)
+                loses_a_tail = not tree and stores_a_tail(output)
                 if loses_a_tail or not _can_recreate_old_output(output, source):
                     move_aside(output)
 

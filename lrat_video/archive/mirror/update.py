@@ -23,7 +23,7 @@ from collections import defaultdict
 from pathlib import Path
 
 from ...jobs.compress import build_compress_result
-from ...jobs.compression.overwrite import AvailableInput, can_be_recreated, keeps_a_tail
+from ...jobs.compression.overwrite import AvailableInput, can_be_recreated, stores_a_tail
 from ...jobs.request import CompressRequest
 from ...report.results.files import CompressFailure, CompressResult
 from ..duplicates import group_by_content, record_copy_names
@@ -229,7 +229,7 @@ class MirrorUpdate:
             self.options.force
             and preferred.is_file()
             and can_be_recreated(preferred, [self._as_available_input(source)])
-            and not keeps_a_tail(preferred)
+            and not stores_a_tail(preferred)
         )
         return preferred if may_overwrite else self.store_loop.reserve_output(recording)
 

@@ -118,7 +118,7 @@ def _folder_has_original(folder: Path, segment: Segment) -> bool:
     return False
 
 
-def keeps_a_tail(path: Path) -> bool:
+def stores_a_tail(path: Path) -> bool:
     """Whether a .lrat file stores the end of a stream, for an original that may still come."""
     with suppress(LratError):
         segments = Container(path, salvage=True).origins.segments

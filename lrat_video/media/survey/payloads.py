@@ -86,7 +86,7 @@ class VideoPayloadSurvey:
         for unit, bytes_after in split_nal_units(data, self._length_bytes):
             role = nal_role(unit, self.codec)
             has_slice |= role is NalRole.SLICE
-            if role is NalRole.SEI and _is_worth_keeping(unit[header_bytes:]):
+            if role is NalRole.SEI and _is_an_extra(unit[header_bytes:]):
                 yield ExtraData(f"{SEI_LABEL} {self.codec}", unit)
             unread = (unit + bytes_after if role is NalRole.UNREAD else bytes_after).strip(b"\0")
             if unread:
@@ -94,7 +94,7 @@ class VideoPayloadSurvey:
         self.picture_count += has_slice
 
 
-def _is_worth_keeping(sei_payload: bytes) -> bool:
+def _is_an_extra(sei_payload: bytes) -> bool:
     """Whether an SEI unit is malformed, or has more than hints for a decoder and the encoder's signature."""
     data = remove_emulation_prevention(sei_payload)
     offset = 0

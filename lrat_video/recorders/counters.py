@@ -5,7 +5,7 @@ in their times and slots have the same *shape*, and so the same slots. For each 
 slot's values through time. A counter rises, or is new in each file. A camera's number returns after others,
 or differs between files that overlap. ``attribution.py`` then leaves the counters out of the cameras' names,
 and with them any number that gives the hour, or the clip's length or frame rate. All of those are called
-*counter slots*. The later steps also use ``overlap_too_much`` and ``timestamps_continue``.
+*counter slots*. The later steps also use ``overlap_too_much``.
 
 For example, take ``Room 2/20240305_140000_0041.mp4`` and ``Room 2/20240305_140100_0042.mp4``. The 2 and the
 0041 are slots. The second rises with time, so it is a counter, and the camera is "Room 2".
@@ -29,7 +29,7 @@ from typing import NamedTuple
 
 from ..base.times import SECONDS_PER_DAY, TimeZone
 from .path_parser import LONG_NUMBER_DIGITS, ParsedPath, SlotKind
-from .records import MAX_JITTER_SECONDS, FileMetadata, is_jitter, timestamps_meet
+from .records import MAX_JITTER_SECONDS, FileMetadata, is_jitter, timestamps_continue
 
 # Some recorders repeat the end of one file in the next, for up to this many seconds.
 _MAX_REPEATED_SECONDS = 5.0
@@ -90,14 +90,6 @@ def overlap_too_much(first: RecordingInterval, second: RecordingInterval) -> boo
     is_a_copy = first.fingerprint and first.fingerprint == second.fingerprint
     is_repeated_end = overlap <= min(_MAX_REPEATED_SECONDS, _MAX_REPEATED_SHARE * shorter)
     return not (is_a_copy or is_jitter(overlap, shorter) or is_repeated_end)
-
-
-def timestamps_continue(earlier: FileMetadata | None, later: FileMetadata | None) -> bool:
-    """Whether the timestamps of one recording go on from those of another, as in one stream."""
-    if not earlier or not later or earlier.first_timestamp is None or later.first_timestamp is None:
-        return False
-    has_advanced = not timestamps_meet(earlier.first_timestamp, later.first_timestamp)
-    return has_advanced and timestamps_meet(earlier.first_timestamp + earlier.duration, later.first_timestamp)
 
 
 def infer_counter_slots(recordings: Iterable[RecordingInterval], zone: TimeZone) -> dict[str, list[int]]:

@@ -1,7 +1,7 @@
 """The records that pass into, through and out of the recorders package.
 
 ``FileMetadata`` and ``EarlierRecording`` go into ``attribution.py``, and an ``Attribution`` with its
-``Doubt``s comes out. ``PathTime`` passes from the path parsers to ``start_time.py``. The two functions at the
+``Doubt``s comes out. ``PathTime`` passes from the path parsers to ``start_time.py``. The functions at the
 end tell whether one recording follows another. ``archive/`` uses them too, to join recordings and to find the
 pieces of a stream. A *recording* is one of a recorder's files.
 """
@@ -187,3 +187,11 @@ def timestamps_meet(end: float, start: float) -> bool:
     """Whether timestamps start about where others end, even if MPEG's clock wraps. Both are in seconds."""
     step = (start - end) % MPEG_WRAP_SECONDS
     return min(step, MPEG_WRAP_SECONDS - step) <= _TIMESTAMP_SLACK
+
+
+def timestamps_continue(earlier: FileMetadata | None, later: FileMetadata | None) -> bool:
+    """Whether the timestamps of one recording go on from those of another, as in one stream."""
+    if not earlier or not later or earlier.first_timestamp is None or later.first_timestamp is None:
+        return False
+    has_advanced = not timestamps_meet(earlier.first_timestamp, later.first_timestamp)
+    return has_advanced and timestamps_meet(earlier.first_timestamp + earlier.duration, later.first_timestamp)

@@ -23,8 +23,7 @@ from pathlib import PurePosixPath
 
 from ..base.walker import natural_sort_key
 from .analysis import RecordingAnalysis
-from .counters import timestamps_continue
-from .records import MAX_JITTER_SECONDS, Doubt, EarlierRecording, is_jitter
+from .records import MAX_JITTER_SECONDS, Doubt, EarlierRecording, is_jitter, timestamps_continue
 from .start_time import start_from_mtime
 
 # If another file was modified within this share of a file's duration of it, both were copied. A recorder

@@ -25,7 +25,7 @@ from .start_time import StartEstimate, estimate_start, has_false_jump
 # divided by this before they are compared.
 _GUESSED_DURATION_DIVISOR = 4
 # Weak times that are all within this many seconds after midnight are low numbers, which may be a counter's.
-_MAX_COUNTER_LIKE_TIME = 3 * 3600
+_MAX_COUNTER_LIKE_SECONDS = 3 * 3600
 # A recording that ends where another starts confirms their weak times only if it is longer than this, in
 # seconds.
 _MIN_EVIDENCE_DURATION = 5
@@ -64,11 +64,11 @@ class _DateConvention(NamedTuple):
 
     Attributes:
         date_order: The order of the date's fields, such as "dmy".
-        has_times: Whether their weak times are real times.
+        are_weak_times_real: Whether their weak times are real times.
     """
 
     date_order: str | None = None
-    has_times: bool | None = None
+    are_weak_times_real: bool | None = None
 
     def apply(self, path_time: PathTime) -> PathTime:
         """Return a path's time with only the reading in ``date_order``, if it has that one.
@@ -79,7 +79,7 @@ class _DateConvention(NamedTuple):
             path_time = path_time._replace(
                 wall_times={self.date_order: path_time.wall_times[self.date_order]}
             )
-        if self.has_times and len(path_time.wall_times) == 1:
+        if self.are_weak_times_real and len(path_time.wall_times) == 1:
             path_time = path_time._replace(is_weak=False)
         return path_time
 
@@ -97,11 +97,11 @@ class RecordingAnalysis:
         parsed_path: Its path, taken apart.
         estimate: Its start, and the evidence for that.
         zone: The zone in which times without one were read.
-        path_shape: The shape that its path had when any weak digits were still taken for a time.
+        shape_with_weak_time: The shape that its path had when any weak digits were still taken for a time.
         is_ambiguous: Its path can be read in several ways, and others of its shape may settle which.
         doubts: Any doubts besides that of the estimate.
         camera: Empty until the counters are known.
-        counter_slots: The indices of the numbers in its path that count files, and name no camera.
+        non_camera_slots: The indices of the numbers in its path that count files, and name no camera.
         boot: For a camera whose clock starts again at each boot, a number that keeps its boots apart.
     """
 
@@ -109,11 +109,11 @@ class RecordingAnalysis:
     parsed_path: ParsedPath
     estimate: StartEstimate
     zone: TimeZone
-    path_shape: str
+    shape_with_weak_time: str
     is_ambiguous: bool
     doubts: list[Doubt]
     camera: str = ""
-    counter_slots: list[int] = field(default_factory=list)
+    non_camera_slots: list[int] = field(default_factory=list)
     boot: int = 0
 
     @property
@@ -131,7 +131,7 @@ class RecordingAnalysis:
             zone=zone,
             doubts=doubts,
             is_free_title=self.parsed_path.is_free_title,
-            is_numbered=bool(self.counter_slots),
+            is_numbered=bool(self.non_camera_slots),
             ignored_words=self.parsed_path.ignored_words,
             boot=self.boot,
             false_jump_seconds=self.metadata.jumped_seconds if Doubt.JUMP in doubts else 0.0,
@@ -171,11 +171,11 @@ def analyse_recordings(files: Sequence[FileMetadata], rules: NamingRules) -> lis
 
     by_shape = defaultdict(list)
     for analysis in analyses:
-        by_shape[analysis.path_shape].append(analysis)
+        by_shape[analysis.shape_with_weak_time].append(analysis)
     conventions = {shape: _infer_convention(alike) for shape, alike in by_shape.items()}
 
     return [
-        analyse_recording(metadata, rules, conventions[analysis.path_shape])
+        analyse_recording(metadata, rules, conventions[analysis.shape_with_weak_time])
         if analysis.is_ambiguous
         else analysis
         for metadata, analysis in zip(files, analyses, strict=True)
@@ -188,9 +188,9 @@ def analyse_recording(
     """Parse one recording's path, and weigh that against its tags and its modification time."""
     zone = rules.effective_zone
     modified_date = zone.datetime_at(min(max(metadata.modified, 0), MAX_EPOCH_SECONDS)).date()
-    accept_weak = convention.has_times is not False
+    accept_weak = convention.are_weak_times_real is not False
     parsed = parse_path(metadata.name, metadata.parent_folders, rules.pattern, modified_date, accept_weak)
-    path_shape = parsed.shape
+    shape_with_weak_time = parsed.shape
     path_time = convention.apply(parsed.path_time) if parsed.path_time else None
 
     # With {local} in --names, the time in the tags is local, although it claims to be UTC.
@@ -228,7 +228,7 @@ def analyse_recording(
         parsed_path=parsed,
         estimate=estimate,
         zone=zone,
-        path_shape=path_shape,
+        shape_with_weak_time=shape_with_weak_time,
         is_ambiguous=is_weak or estimate.doubt is Doubt.ORDER,
         doubts=doubts,
     )
@@ -252,8 +252,8 @@ def _infer_convention(analyses: list[RecordingAnalysis]) -> _DateConvention:
         1 if estimate.uses_path_time else -1 for estimate in estimates if estimate.doubt is not Doubt.WEAK
     ]
     if votes:
-        return _DateConvention(date_order, has_times=sum(votes) > 0)
-    return _DateConvention(date_order, has_times=True if _weak_times_line_up(analyses) else None)
+        return _DateConvention(date_order, are_weak_times_real=sum(votes) > 0)
+    return _DateConvention(date_order, are_weak_times_real=True if _weak_times_line_up(analyses) else None)
 
 
 def _date_order_shown_by(analysis: RecordingAnalysis) -> str:
@@ -274,7 +274,7 @@ def _weak_times_line_up(analyses: list[RecordingAnalysis]) -> bool:
         start = analysis.estimate.seconds
         return (start + analysis.zone.offset_at(start)) % SECONDS_PER_DAY
 
-    if all(time_of_day(analysis) < _MAX_COUNTER_LIKE_TIME for analysis in analyses):
+    if all(time_of_day(analysis) < _MAX_COUNTER_LIKE_SECONDS for analysis in analyses):
         return False
 
     # Times are rounded to steps of the jitter, and meet if they are at most one step apart.

@@ -15,7 +15,7 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 
 from .analysis import NamingRules, RecordingAnalysis, analyse_recording, analyse_recordings
-from .counters import RecordingInterval, infer_counter_slots, overlap_too_much
+from .counters import RecordingInterval, infer_non_camera_slots, overlap_too_much
 from .path_parser import EVENT_WORD, parse_path
 from .records import Attribution, Doubt, EarlierRecording, FileMetadata
 from .start_corrections import correct_starts
@@ -50,10 +50,10 @@ def attribute_recordings(
         for recording in earlier
     ]
     new = [analysis.interval for analysis in analyses]
-    counter_slots_by_shape = infer_counter_slots(stored + new, rules.effective_zone)
+    non_camera_slots_by_shape = infer_non_camera_slots(stored + new, rules.effective_zone)
     for analysis in analyses:
-        analysis.counter_slots = counter_slots_by_shape[analysis.parsed_path.shape]
-        analysis.camera = analysis.parsed_path.camera(analysis.counter_slots) or default_camera
+        analysis.non_camera_slots = non_camera_slots_by_shape[analysis.parsed_path.shape]
+        analysis.camera = analysis.parsed_path.camera(analysis.non_camera_slots) or default_camera
 
     for of_one_camera in _group_by_camera(analyses):
         correct_starts(of_one_camera, earlier)
@@ -105,7 +105,7 @@ def _separate_overlaps(analyses: list[RecordingAnalysis]) -> None:
     # Free titles, which have no time and no number, may name cameras: "site/gate.mp4" and "site/yard.mp4".
     for analysis in analyses:
         if analysis.parsed_path.is_free_title:
-            analysis.camera = analysis.parsed_path.camera(analysis.counter_slots, with_title=True)
+            analysis.camera = analysis.parsed_path.camera(analysis.non_camera_slots, with_title=True)
 
     # Some may be clips of events.
     for of_one_camera in _group_by_camera(analyses):

@@ -92,15 +92,15 @@ def overlap_too_much(first: RecordingInterval, second: RecordingInterval) -> boo
     return not (is_a_copy or is_jitter(overlap, shorter) or is_repeated_end)
 
 
-def infer_counter_slots(recordings: Iterable[RecordingInterval], zone: TimeZone) -> dict[str, list[int]]:
+def infer_non_camera_slots(recordings: Iterable[RecordingInterval], zone: TimeZone) -> dict[str, list[int]]:
     """Return, for each shape of path among these recordings, the slots that are no part of the camera."""
     by_shape = defaultdict(list)
     for recording in sorted(recordings, key=lambda recording: (recording.start, recording.parsed_path.text)):
         by_shape[recording.parsed_path.shape].append(recording)
-    return {shape: _counter_slots_of_shape(alike, zone) for shape, alike in by_shape.items()}
+    return {shape: _non_camera_slots_of_shape(alike, zone) for shape, alike in by_shape.items()}
 
 
-def _counter_slots_of_shape(recordings: list[RecordingInterval], zone: TimeZone) -> list[int]:
+def _non_camera_slots_of_shape(recordings: list[RecordingInterval], zone: TimeZone) -> list[int]:
     """Return the slots that are no part of the camera, for recordings of one shape.
 
     The slots that most likely name cameras are judged first. Each that does splits the recordings into
@@ -119,7 +119,7 @@ def _counter_slots_of_shape(recordings: list[RecordingInterval], zone: TimeZone)
 
     slots = range(len(recordings[0].parsed_path.slots))
     cameras = [recordings]
-    counter_slots = []
+    non_camera_slots = []
     for slot in sorted(slots, key=cameras_first):
         guess = guessed_kind(slot)
         votes = 0
@@ -127,18 +127,20 @@ def _counter_slots_of_shape(recordings: list[RecordingInterval], zone: TimeZone)
             if len(camera) > 1:
                 votes += len(camera) if _is_counter(camera, slot, guess) else -len(camera)
 
-        is_description = _is_the_hour(recordings, slot, zone) or _describes_the_clip(recordings, slot)
+        is_description = _is_the_hour(recordings, slot, zone) or _is_duration_or_rate(recordings, slot)
         if votes > 0 or (votes == 0 and guess.is_counter) or is_description:
-            counter_slots.append(slot)
+            non_camera_slots.append(slot)
         else:
             cameras = [part for camera in cameras for part in _split_by_slot(camera, slot)]
 
     # One or two new files cannot show that a number is a counter, so follow what earlier runs decided.
     new_count = sum(recording.metadata is not None for recording in recordings)
     if 0 < new_count < _MIN_TREND_VALUES:
-        other_slots = [slot for slot in slots if slot not in counter_slots]
-        return counter_slots + [slot for slot in other_slots if _was_counter(recordings, slot, counter_slots)]
-    return counter_slots
+        other_slots = [slot for slot in slots if slot not in non_camera_slots]
+        return non_camera_slots + [
+            slot for slot in other_slots if _was_counter_in_earlier_runs(recordings, slot, non_camera_slots)
+        ]
+    return non_camera_slots
 
 
 def _slot_values(recordings: Iterable[RecordingInterval], slot: int) -> list[str]:
@@ -153,12 +155,14 @@ def _split_by_slot(recordings: list[RecordingInterval], slot: int) -> Iterable[l
     return by_value.values()
 
 
-def _was_counter(recordings: list[RecordingInterval], slot: int, counter_slots: list[int]) -> bool:
+def _was_counter_in_earlier_runs(
+    recordings: list[RecordingInterval], slot: int, non_camera_slots: list[int]
+) -> bool:
     """Whether earlier runs left this slot out of a camera's name, and it varies among that camera's files."""
     values_by_camera = defaultdict(set)
     for recording in recordings:
         camera = recording.stored_camera
-        if camera and recording.parsed_path.camera([*counter_slots, slot]) == camera:
+        if camera and recording.parsed_path.camera([*non_camera_slots, slot]) == camera:
             values_by_camera[camera].add(recording.parsed_path.slot_text(slot))
     return any(len(values) > 1 for values in values_by_camera.values())
 
@@ -177,7 +181,7 @@ def _is_the_hour(recordings: list[RecordingInterval], slot: int, zone: TimeZone)
     return is_local_hour or all(holds_hour(recording, utc_offset=0) for recording in reliable)
 
 
-def _describes_the_clip(recordings: list[RecordingInterval], slot: int) -> bool:
+def _is_duration_or_rate(recordings: list[RecordingInterval], slot: int) -> bool:
     """Whether a slot follows the time and states each clip's length or frame rate.
 
     A camera's number may equal one of those by chance. So the slot must also vary between files, or else the
@@ -215,16 +219,16 @@ def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind)
     days = groupby(recordings, lambda recording: recording.start // SECONDS_PER_DAY)
     values_by_day = [_slot_values(day, slot) for _, day in days]
     distinct_count = len(set(values))
-    is_a_series = guess is not SlotKind.LABEL and _are_consecutive(values)
+    is_unbroken_sequence = guess is not SlotKind.LABEL and _are_consecutive(values)
 
-    if _counts_one_stream(recordings, slot):
+    if _numbers_consecutive_files(recordings, slot):
         return True
     # Copied files overlap by their modification times, so that is ignored if the slot looks like a counter.
-    if _tells_overlaps_apart(recordings, slot, trust_mtimes=not (guess.is_counter or is_a_series)):
+    if _tells_overlaps_apart(recordings, slot, trust_mtimes=not (guess.is_counter or is_unbroken_sequence)):
         return False
     if guess.is_counter and distinct_count > _MAX_CHANNELS:
         return True
-    if _takes_turns(values_by_day) or (distinct_count <= _MAX_CHANNELS and _are_stream_numbers(values)):
+    if _values_recur(values_by_day) or (distinct_count <= _MAX_CHANNELS and _are_channel_numbers(values)):
         return False
     if guess.is_counter and recordings[0].is_picture:
         return True
@@ -239,7 +243,7 @@ def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind)
     return is_nearly_always_new and _has_enough_new_values(recordings, slot, guess)
 
 
-def _counts_one_stream(recordings: list[RecordingInterval], slot: int) -> bool:
+def _numbers_consecutive_files(recordings: list[RecordingInterval], slot: int) -> bool:
     """Whether at least half the files continue the file whose number is one less.
 
     A file continues another if its timestamps go on from the other's or, for paths without a time, if it
@@ -283,7 +287,7 @@ def _tells_overlaps_apart(recordings: list[RecordingInterval], slot: int, trust_
     return overlap_count >= _MIN_OVERLAP_SHARE * (len(recordings) - 1)
 
 
-def _takes_turns(values_by_day: list[list[str]]) -> bool:
+def _values_recur(values_by_day: list[list[str]]) -> bool:
     """Whether values often return after others within a day. A counter may start anew each day."""
     runs_by_day = [[value for value, _ in groupby(values)] for values in values_by_day]
     return_count = sum(len(runs) - len(set(runs)) for runs in runs_by_day)
@@ -333,7 +337,7 @@ def _are_back_to_back(recordings: list[RecordingInterval]) -> bool:
     )
 
 
-def _are_stream_numbers(values: list[str]) -> bool:
+def _are_channel_numbers(values: list[str]) -> bool:
     """Whether the values name one stream of several channels, which recorders number 101, 201 and so on."""
     return (
         len(set(values)) > 1

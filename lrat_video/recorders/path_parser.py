@@ -174,13 +174,13 @@ class ParsedPath(NamedTuple):
         before = self.text[: self.slots[index].start]
         return TIME_MARK in before and before.rstrip("-_ T")[-1] in f"{TIME_MARK}/"
 
-    def camera(self, counter_slots: Collection[int], with_title: bool = False) -> str:
+    def camera(self, non_camera_slots: Collection[int], with_title: bool = False) -> str:
         """Return the camera's name: what is left of the path without the slots that are counters.
 
         A free title is part of it only if no folder names the camera, or if ``with_title`` is set.
         """
         text = self.text
-        for index in counter_slots:
+        for index in non_camera_slots:
             text = blank_span(text, self.slots[index].start, self.slots[index].end, _IGNORED_MARK)
         folders = _remove_blanks(text.rpartition("/")[0])
         return folders if self.is_free_title and folders and not with_title else _remove_blanks(text)

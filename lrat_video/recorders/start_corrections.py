@@ -80,7 +80,7 @@ def _settle_repeated_hour(analyses: list[RecordingAnalysis]) -> None:
     """
     by_night: dict[dt.date, list[RecordingAnalysis]] = defaultdict(list)
     for analysis in analyses:
-        if analysis.estimate.doubt is Doubt.REPEATED_HOUR and analysis.counter_slots:
+        if analysis.estimate.doubt is Doubt.REPEATED_HOUR and analysis.non_camera_slots:
             by_night[analysis.zone.datetime_at(analysis.estimate.seconds).date()].append(analysis)
 
     for series in by_night.values():
@@ -102,7 +102,7 @@ def _settle_repeated_hour(analyses: list[RecordingAnalysis]) -> None:
 def _counter_sort_key(analysis: RecordingAnalysis) -> list[str]:
     """Return a key that sorts recordings by the values of their counters."""
     parsed = analysis.parsed_path
-    return [parsed.slot_text(slot).zfill(_PADDED_COUNTER_DIGITS) for slot in analysis.counter_slots]
+    return [parsed.slot_text(slot).zfill(_PADDED_COUNTER_DIGITS) for slot in analysis.non_camera_slots]
 
 
 def _path_sort_key(analysis: RecordingAnalysis) -> tuple[list[str | int], str]:
@@ -129,7 +129,7 @@ def _trust_mtimes_in_dated_folders(
     by_folder = defaultdict(list)
     for analysis in analyses:
         path_time = analysis.parsed_path.path_time
-        if analysis.counter_slots and path_time and not path_time.has_time_of_day:
+        if analysis.non_camera_slots and path_time and not path_time.has_time_of_day:
             by_folder[os.path.dirname(analysis.metadata.name)].append(analysis)
 
     for folder, series in by_folder.items():
@@ -169,7 +169,7 @@ def _retime_by_timestamps(analyses: list[RecordingAnalysis]) -> None:
     series = [
         analysis
         for analysis in analyses
-        if analysis.counter_slots and analysis.estimate.source == "modification time"
+        if analysis.non_camera_slots and analysis.estimate.source == "modification time"
     ]
     series.sort(key=_path_sort_key)
     modification_times = sorted(analysis.metadata.modified for analysis in series)

@@ -78,9 +78,9 @@ class PacketTracker:
         self._first_unclaimed = 0
         self._keyframe_count = 0
         # The start of the current GOP, while none of its frames has been shown.
-        self._unshown_start: GopStart | None = None
+        self._pending_start: GopStart | None = None
         # The bytes that those frames have added to its lead-in.
-        self._unshown_bytes = 0
+        self._pending_bytes = 0
         self._gap_detector = FrameNumGapDetector()
         self._sets_to_prepend: NalUnits = ()
         # The number of the current GOP's first packet, or None while frames get no packets.
@@ -155,20 +155,20 @@ class PacketTracker:
         packets of the frames since the keyframe.
         """
         coded = self._claim_packets(frame, keeps_samples)
-        unshown_start = self._unshown_start
-        self._unshown_start = None
+        pending_start = self._pending_start
+        self._pending_start = None
         if not coded:
             return None
-        start = coded.start or unshown_start
+        start = coded.start or pending_start
         if not start:
             return coded if is_shown else None
         if is_shown:
             return coded._replace(start=start)
 
-        self._unshown_bytes = packet_bytes(coded.packets) + (0 if coded.start else self._unshown_bytes)
-        if self._unshown_bytes < MAX_LEAD_IN_BYTES:
+        self._pending_bytes = packet_bytes(coded.packets) + (0 if coded.start else self._pending_bytes)
+        if self._pending_bytes < MAX_LEAD_IN_BYTES:
             start.lead_in.extend(coded.packets)
-            self._unshown_start = start
+            self._pending_start = start
         return None
 
     def _claim_packets(self, frame: av.VideoFrame, keeps_samples: bool) -> CodedFrame | None:

@@ -52,11 +52,11 @@ class CoarseAnalyser:
         self.settings = settings
         self.clip = clip
         self._still_updater = StillUpdater(clip)
-        self._variance: BackgroundVariance | None = None
+        self._learnt_variance: BackgroundVariance | None = None
         self._noise_rms: float | None = None
         # Two (rows, columns) masks from the previous chunk.
-        self._watched = np.zeros(cell_grid_shape(clip.width, clip.height), bool)
-        self._stale_in_dynamic = np.zeros_like(self._watched)
+        self._is_watched = np.zeros(cell_grid_shape(clip.width, clip.height), bool)
+        self._was_suspect = np.zeros_like(self._is_watched)
 
     def task_for(self, chunk_frames: ChunkFrames, workers: Workers) -> ChunkTask:
         """Return the task for the clip's next chunk, with its background and its marks."""
@@ -70,44 +70,44 @@ class CoarseAnalyser:
 
         # Compare the chunk's still with the stored one, by what earlier chunks have shown to be usual.
         baseline = coding_artefact_energies(stills[0], noise_rms)
-        old_thresholds = self._thresholds(baseline, targets, self._watched)
-        review = self._still_updater.review(chunk_frames, stills, lights, old_thresholds, workers)
+        thresholds_before = self._thresholds(baseline, targets, self._is_watched)
+        review = self._still_updater.review(chunk_frames, stills, lights, thresholds_before, workers)
 
         # Learn from this chunk, but slowly in covered and suspect cells. A cell stays suspect one chunk more.
-        reduced = reduce_to_patches(planes, review.stills, lights, workers)
-        is_suspect = review.is_stale_in_dynamic_background | self._stale_in_dynamic
-        self._stale_in_dynamic = review.is_stale_in_dynamic_background
-        self._variance = update_background_variance(
-            reduced,
-            self._variance,
+        statistics = reduce_to_patches(planes, review.stills, lights, workers)
+        is_suspect = review.is_stale_in_dynamic_background | self._was_suspect
+        self._was_suspect = review.is_stale_in_dynamic_background
+        self._learnt_variance = update_background_variance(
+            statistics,
+            self._learnt_variance,
             review.is_covered | is_suspect,
             float(np.ptp(seconds)),
             review.is_scene_change,
         )
-        usual = (self._variance.usual if self._variance else baseline).energies
-        is_display = find_on_screen_display(usual, planes[0], reduced.frame_difference_energies, seconds)
-        self._watched = is_display | find_isolated_motion(usual, baseline.energies)
+        usual = (self._learnt_variance.usual if self._learnt_variance else baseline).energies
+        is_display = find_on_screen_display(usual, planes[0], statistics.frame_difference_energies, seconds)
+        self._is_watched = is_display | find_isolated_motion(usual, baseline.energies)
 
         # Bring the stored still up to date.
-        still_thresholds = self._thresholds(baseline, targets, self._watched)
-        review = self._still_updater.review_again(review, old_thresholds, still_thresholds, workers)
+        thresholds_after = self._thresholds(baseline, targets, self._is_watched)
+        review = self._still_updater.review_again(review, thresholds_before, thresholds_after, workers)
         background = self._still_updater.store(
-            review, chunk_frames, still_thresholds, targets.still_step, workers
+            review, chunk_frames, thresholds_after, targets.still_step, workers
         )
 
         # Mark what is unusual. ``mark_changes`` has its own rule for watched cells, so their thresholds are
         # not lowered here.
-        thresholds = self._thresholds(baseline, targets, np.zeros_like(self._watched))
-        was_dynamic = old_thresholds.usual_cell_energies > _DYNAMIC_ENERGY
+        thresholds = self._thresholds(baseline, targets, np.zeros_like(self._is_watched))
+        was_dynamic = thresholds_before.usual_cell_energies > _DYNAMIC_ENERGY
         unusual = mark_changes(
-            reduced,
+            statistics,
             thresholds,
-            self._watched | is_suspect,
+            self._is_watched | is_suspect,
             was_dynamic & (not review.is_scene_change),
             workers,
         )
         analysis = CoarseAnalysis(
-            quarter_planes=reduced.quarter_planes, lights=lights, unusual=unusual, noise_rms=noise_rms
+            quarter_planes=statistics.quarter_planes, lights=lights, unusual=unusual, noise_rms=noise_rms
         )
         return ChunkTask(
             chunk_frames=chunk_frames,
@@ -137,7 +137,7 @@ class CoarseAnalyser:
         the larger of that and what was learnt. In ``watched`` cells, it is the baseline alone.
         """
         is_scene = ~repeat_cells(watched, baseline.energies.shape)
-        learnt = self._variance.usual if self._variance else baseline
+        learnt = self._learnt_variance.usual if self._learnt_variance else baseline
         usual = UsualEnergies(
             np.maximum(learnt.energies * is_scene, baseline.energies),
             np.maximum(learnt.smoothed_energies * is_scene, baseline.smoothed_energies),

@@ -194,12 +194,8 @@ def analyse_recording(
     path_time = convention.apply(parsed.path_time) if parsed.path_time else None
 
     # With {local} in --names, the time in the tags is local, although it claims to be UTC.
-    if (
-        metadata.tagged_time
-        and rules.pattern
-        and rules.pattern.has_local_tags
-        and parsed.matches_user_pattern
-    ):
+    has_local_tags = rules.pattern and rules.pattern.has_local_tags and parsed.matches_user_pattern
+    if has_local_tags and metadata.tagged_time:
         metadata = metadata._replace(tagged_time=metadata.tagged_time.replace(tzinfo=None))
 
     trust_path = parsed.matches_user_pattern or bool(rules.zone)
@@ -213,11 +209,8 @@ def analyse_recording(
             metadata.name, metadata.parent_folders, rules.pattern, modified_date, accept_weak=False
         )
 
-    # --zone overrules any offset that the recording shows, and settles a doubt about the zone. The exception
-    # is an unset clock in the first hours of 1970, which in that zone could be a time before 1970.
-    if rules.zone and estimate.seconds >= abs(zone.offset_at(0)):
-        doubt = None if estimate.doubt is Doubt.ZONE else estimate.doubt
-        estimate = estimate._replace(utc_offset=None, doubt=doubt)
+    if rules.zone:
+        estimate = _overruled_by_zone(estimate, rules.zone)
 
     doubts = [Doubt.UNMATCHED] if rules.pattern and not parsed.matches_user_pattern else []
     if has_false_jump(metadata, estimate):
@@ -234,26 +227,39 @@ def analyse_recording(
     )
 
 
-def _infer_convention(analyses: list[RecordingAnalysis]) -> _DateConvention:
-    """Work out how the paths of one shape are dated.
+def _overruled_by_zone(estimate: StartEstimate, zone: TimeZone) -> StartEstimate:
+    """Return an estimate without its own offset from UTC or a doubt about the zone, as ``--zone`` is given.
 
-    One file can settle the order of day and month for all, unless another shows a different order. It does so
-    if its day is above 12, or if its tags or its modification time confirm one reading. Any doubt about its
-    start, except about the zone, makes it count for nothing.
-
-    Whether weak times are real is put to a vote among the files that have evidence either way. If none has,
-    they are real if by those times the files follow one another, and otherwise the question stays open.
+    An unset clock in the first hours of 1970 is left as it is. In that zone, it could be a time before 1970.
     """
-    estimates = [analysis.estimate for analysis in analyses]
-    orders = set(filter(None, map(_date_order_shown_by, analyses)))
-    date_order = orders.pop() if len(orders) == 1 else None
+    if estimate.seconds >= abs(zone.offset_at(0)):
+        doubt = None if estimate.doubt is Doubt.ZONE else estimate.doubt
+        return estimate._replace(utc_offset=None, doubt=doubt)
+    return estimate
 
-    votes = [
-        1 if estimate.uses_path_time else -1 for estimate in estimates if estimate.doubt is not Doubt.WEAK
-    ]
-    if votes:
-        return _DateConvention(date_order, are_weak_times_real=sum(votes) > 0)
-    return _DateConvention(date_order, are_weak_times_real=True if _weak_times_line_up(analyses) else None)
+
+def _infer_convention(analyses: list[RecordingAnalysis]) -> _DateConvention:
+    """Work out how the paths of one shape are dated, from each one's analysis by itself."""
+    return _DateConvention(_agreed_date_order(analyses), _are_weak_times_real(analyses))
+
+
+def _agreed_date_order(analyses: list[RecordingAnalysis]) -> str | None:
+    """Return the order of day and month that some of the files prove, or None if none do or they differ."""
+    orders = set(filter(None, map(_date_order_shown_by, analyses)))
+    return orders.pop() if len(orders) == 1 else None
+
+
+def _are_weak_times_real(analyses: list[RecordingAnalysis]) -> bool | None:
+    """Whether the weak times in paths of one shape are times and not counters, or None if nothing shows it.
+
+    A file votes yes if its start was taken from its path, and no if not. One whose weak time was neither
+    confirmed nor rejected (``Doubt.WEAK``) has no vote. A tie means no. If no file has a vote, the times are
+    real if by them the files follow one another.
+    """
+    voters = [analysis.estimate for analysis in analyses if analysis.estimate.doubt is not Doubt.WEAK]
+    if voters:
+        return 2 * sum(bool(estimate.uses_path_time) for estimate in voters) > len(voters)
+    return True if _weak_times_line_up(analyses) else None
 
 
 def _date_order_shown_by(analysis: RecordingAnalysis) -> str:

@@ -24,7 +24,7 @@ by their starts. ``_is_counter`` has the rules in their order. docs/archives.md 
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from itertools import groupby, pairwise, starmap
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from ..base.times import SECONDS_PER_DAY, TimeZone
@@ -101,34 +101,27 @@ def infer_non_camera_slots(recordings: Iterable[RecordingInterval], zone: TimeZo
 
 
 def _non_camera_slots_of_shape(recordings: list[RecordingInterval], zone: TimeZone) -> list[int]:
-    """Return the slots that are no part of the camera, for recordings of one shape.
+    """Return the slots that are no part of the camera's name, for recordings of one shape.
 
-    The slots that most likely name cameras are judged first. Each that does splits the recordings into
-    cameras. A later slot is judged within each of those cameras that has several files, and the cameras vote,
-    with one vote for each file. In a tie, the first guess stands.
+    The slots are judged one by one, from the likeliest to name a camera. Each that does splits the recordings
+    into cameras, and later slots are judged within those. So in ``cam1_0041``, ``cam2_0007``, ``cam1_0042``,
+    the last number is seen to rise once the first has set the two cameras apart.
     """
-
-    def guessed_kind(slot: int) -> SlotKind:
-        """Return the most counter-like of the guesses that the paths have for this slot."""
-        kinds = (recording.parsed_path.slots[slot].kind for recording in recordings)
-        return max(kinds, key=lambda kind: kind.value)
-
-    def cameras_first(slot: int) -> tuple[bool, int]:
-        """Sort the slots that look like cameras before the counters, and then by fewest values."""
-        return guessed_kind(slot).is_counter, len(set(_slot_values(recordings, slot)))
-
     slots = range(len(recordings[0].parsed_path.slots))
+    guesses = [_first_guess(recordings, slot) for slot in slots]
+
+    def likeliest_camera_first(slot: int) -> tuple[bool, int]:
+        """Sort the slots that look like cameras before the counters, and then by fewest values."""
+        return guesses[slot].is_counter, len(set(_slot_values(recordings, slot)))
+
     cameras = [recordings]
     non_camera_slots = []
-    for slot in sorted(slots, key=cameras_first):
-        guess = guessed_kind(slot)
-        votes = 0
-        for camera in cameras:
-            if len(camera) > 1:
-                votes += len(camera) if _is_counter(camera, slot, guess) else -len(camera)
-
-        is_description = _is_the_hour(recordings, slot, zone) or _is_duration_or_rate(recordings, slot)
-        if votes > 0 or (votes == 0 and guess.is_counter) or is_description:
+    for slot in sorted(slots, key=likeliest_camera_first):
+        if (
+            _is_counter_by_vote(cameras, slot, guesses[slot])
+            or _is_the_hour(recordings, slot, zone)
+            or _is_duration_or_rate(recordings, slot)
+        ):
             non_camera_slots.append(slot)
         else:
             cameras = [part for camera in cameras for part in _split_by_slot(camera, slot)]
@@ -136,11 +129,31 @@ def _non_camera_slots_of_shape(recordings: list[RecordingInterval], zone: TimeZo
     # One or two new files cannot show that a number is a counter, so follow what earlier runs decided.
     new_count = sum(recording.metadata is not None for recording in recordings)
     if 0 < new_count < _MIN_TREND_VALUES:
-        other_slots = [slot for slot in slots if slot not in non_camera_slots]
         return non_camera_slots + [
-            slot for slot in other_slots if _was_counter_in_earlier_runs(recordings, slot, non_camera_slots)
+            slot
+            for slot in slots
+            if slot not in non_camera_slots
+            and _was_counter_in_earlier_runs(recordings, slot, non_camera_slots)
         ]
     return non_camera_slots
+
+
+def _first_guess(recordings: list[RecordingInterval], slot: int) -> SlotKind:
+    """Return the most counter-like of the guesses that the paths have for this slot."""
+    kinds = (recording.parsed_path.slots[slot].kind for recording in recordings)
+    return max(kinds, key=lambda kind: kind.value)
+
+
+def _is_counter_by_vote(cameras: list[list[RecordingInterval]], slot: int, guess: SlotKind) -> bool:
+    """Whether a slot counts files, judged within each camera's recordings.
+
+    A camera has as many votes as files, or none if it has only one file. In a tie, the first guess stands.
+    """
+    votes = 0
+    for recordings in cameras:
+        if len(recordings) > 1:
+            votes += len(recordings) if _is_counter(recordings, slot, guess) else -len(recordings)
+    return votes > 0 if votes else guess.is_counter
 
 
 def _slot_values(recordings: Iterable[RecordingInterval], slot: int) -> list[str]:
@@ -204,10 +217,9 @@ def _is_duration_or_rate(recordings: list[RecordingInterval], slot: int) -> bool
 
     varies = len({path.slot_text(slot) for path in paths}) >= _MIN_TREND_VALUES
     neighbours = [index for index in (slot - 1, slot + 1) if 0 <= index < len(paths[0].slots)]
-    return any(
-        states(slot, quantities) and (varies or any(states(index, others) for index in neighbours))
-        for quantities, others in ((durations, rates), (rates, durations))
-    )
+    if states(slot, durations) and (varies or any(states(index, rates) for index in neighbours)):
+        return True
+    return states(slot, rates) and (varies or any(states(index, durations) for index in neighbours))
 
 
 def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind) -> bool:
@@ -221,24 +233,40 @@ def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind)
     distinct_count = len(set(values))
     is_unbroken_sequence = guess is not SlotKind.LABEL and _are_consecutive(values)
 
+    # 1. A counter: file 42 goes on where file 41 ends.
     if _numbers_consecutive_files(recordings, slot):
         return True
-    # Copied files overlap by their modification times, so that is ignored if the slot looks like a counter.
-    if _tells_overlaps_apart(recordings, slot, trust_mtimes=not (guess.is_counter or is_unbroken_sequence)):
+
+    # 2. A camera: files with different values were recorded at once. Copied files also overlap by their
+    #    modification times, so those times are ignored if the slot looks like a counter.
+    looks_like_counter = guess.is_counter or is_unbroken_sequence
+    if _tells_overlaps_apart(recordings, slot, trust_mtimes=not looks_like_counter):
         return False
-    if guess.is_counter and distinct_count > _MAX_CHANNELS:
+
+    # 3. A counter: it was guessed to be one, and has more values than a recorder has cameras.
+    has_too_many_values = distinct_count > _MAX_CHANNELS
+    if guess.is_counter and has_too_many_values:
         return True
-    if _values_recur(values_by_day) or (distinct_count <= _MAX_CHANNELS and _are_channel_numbers(values)):
+
+    # 4. A camera: its values come back, as in 1, 2, 1, 2, or are those of channels, as in 101, 201, 301.
+    if _values_recur(values_by_day) or (not has_too_many_values and _are_channel_numbers(values)):
         return False
+
+    # 5. A counter: it was guessed to be one, and numbers pictures, as in IMG_0042.jpg.
     if guess.is_counter and recordings[0].is_picture:
         return True
+
+    # 6. An event's number counts files if it is new in most, or if those that share it follow on one another.
     if guess is SlotKind.EVENT:
         is_mostly_new = 2 * distinct_count > len(values)
         return is_mostly_new or (distinct_count > 1 and _are_whole_events(recordings, slot))
 
+    # 7. A counter: it rises from file to file within every day, and some day has enough files to show that.
     min_values = _MIN_UNEXPECTED_TREND_VALUES if guess is SlotKind.LABEL else _MIN_TREND_VALUES
     if all(map(_are_rising, values_by_day)) and max(map(len, values_by_day)) >= min_values:
         return True
+
+    # 8. A counter: it is new in nearly every file, as a hash is, and enough files show that.
     is_nearly_always_new = distinct_count >= _MIN_DISTINCT_SHARE * len(values)
     return is_nearly_always_new and _has_enough_new_values(recordings, slot, guess)
 
@@ -270,10 +298,11 @@ def _numbers_consecutive_files(recordings: list[RecordingInterval], slot: int) -
             timestamps_continue(earlier.metadata, later.metadata) or meets_by_the_clock
         )
 
-    return any(
-        2 * sum(starmap(goes_on, pairwise(series))) >= max(len(series), 1)
-        for series in (by_time, sorted(by_time, key=number))
-    )
+    def mostly_go_on(ordered: list[RecordingInterval]) -> bool:
+        continuing_count = sum(goes_on(earlier, later) for earlier, later in pairwise(ordered))
+        return continuing_count > 0 and 2 * continuing_count >= len(ordered)
+
+    return mostly_go_on(by_time) or mostly_go_on(sorted(by_time, key=number))
 
 
 def _tells_overlaps_apart(recordings: list[RecordingInterval], slot: int, trust_mtimes: bool) -> bool:
@@ -317,14 +346,16 @@ def _has_enough_new_values(recordings: list[RecordingInterval], slot: int, guess
     values = _slot_values(recordings, slot)
     if guess is SlotKind.COUNTER:
         return len(set(values)) >= _MIN_TREND_VALUES or _may_be_counter_step(values[0], values[-1])
+
+    # A code such as "a1b2" is a hash if the files follow on one another.
     if not values[0].isdecimal() and _are_back_to_back(recordings):
         return True
 
     first = recordings[0]
+    is_sequence_timed_by_mtime = _are_consecutive(values) and first.is_timed_by_mtime
+    is_long_and_after_time = len(values[0]) >= LONG_NUMBER_DIGITS and first.parsed_path.follows_a_time(slot)
     looks_like_counter = guess is not SlotKind.LABEL and (
-        (_are_consecutive(values) and first.is_timed_by_mtime)
-        or _are_rising(values)
-        or (len(values[0]) >= LONG_NUMBER_DIGITS and first.parsed_path.follows_a_time(slot))
+        is_sequence_timed_by_mtime or _are_rising(values) or is_long_and_after_time
     )
     return len(set(values)) >= (_MIN_TREND_VALUES if looks_like_counter else _MIN_UNEXPECTED_TREND_VALUES)
 

@@ -22,7 +22,7 @@ from ....scene.change.background_variance import (
     update_background_variance,
 )
 from ....scene.change.marking import ChangeThresholds, mark_changes
-from ....scene.change.reduction import reduce_to_patches
+from ....scene.change.reduction import PatchStatistics, reduce_to_patches
 from ....scene.change.watched_cells import find_isolated_motion, find_on_screen_display
 from ....scene.grid import repeat_cells
 from ...format.grids import cell_grid_shape
@@ -62,49 +62,49 @@ class CoarseAnalyser:
         """Return the task for the clip's next chunk, with its background and its marks."""
         planes = chunk_frames.planes
         seconds = chunk_frames.timing.times * float(self.clip.tick)
+
+        # 1. Estimate the chunk's own still, its noise, and each frame's lighting as a gain and an offset.
         stills = workers.map(estimate_background, planes)
         noise_rms = self._update_noise(planes[0], stills[0])
         lights = list(map(fit_gain_and_offset, planes, stills))
         targets = QualityTargets.from_settings(self.settings, stills[0], self.clip.colour)
         targets = targets.relaxed_for_noise(noise_rms)
 
-        # Compare the chunk's still with the stored one, by what earlier chunks have shown to be usual.
+        # 2. Compare the chunk's still with the stored one, by what earlier chunks have shown to be usual.
         baseline = coding_artefact_energies(stills[0], noise_rms)
-        thresholds_before = self._thresholds(baseline, targets, self._is_watched)
+        thresholds_before = self._thresholds(baseline, targets, sensitive_cells=self._is_watched)
         review = self._still_updater.review(chunk_frames, stills, lights, thresholds_before, workers)
 
-        # Learn from this chunk, but slowly in covered and suspect cells. A cell stays suspect one chunk more.
+        # 3. Measure the frames against the still, and learn from them. A cell stays suspect one chunk more.
         statistics = reduce_to_patches(planes, review.stills, lights, workers)
         is_suspect = review.is_stale_in_dynamic_background | self._was_suspect
         self._was_suspect = review.is_stale_in_dynamic_background
         self._learnt_variance = update_background_variance(
             statistics,
-            self._learnt_variance,
-            review.is_covered | is_suspect,
-            float(np.ptp(seconds)),
-            review.is_scene_change,
+            previous=self._learnt_variance,
+            is_covered=review.is_covered | is_suspect,
+            seconds=float(np.ptp(seconds)),
+            is_scene_change=review.is_scene_change,
         )
-        usual = (self._learnt_variance.usual if self._learnt_variance else baseline).energies
-        is_display = find_on_screen_display(usual, planes[0], statistics.frame_difference_energies, seconds)
-        self._is_watched = is_display | find_isolated_motion(usual, baseline.energies)
+        self._is_watched = self._find_watched_cells(baseline, statistics, planes[0], seconds)
 
-        # Bring the stored still up to date.
-        thresholds_after = self._thresholds(baseline, targets, self._is_watched)
+        # 4. Bring the stored still up to date. Where a threshold has just fallen, more cells may need that.
+        thresholds_after = self._thresholds(baseline, targets, sensitive_cells=self._is_watched)
         review = self._still_updater.review_again(review, thresholds_before, thresholds_after, workers)
         background = self._still_updater.store(
             review, chunk_frames, thresholds_after, targets.still_step, workers
         )
 
-        # Mark what is unusual. ``mark_changes`` has its own rule for watched cells, so their thresholds are
-        # not lowered here.
-        thresholds = self._thresholds(baseline, targets, np.zeros_like(self._is_watched))
+        # 5. Mark what is unusual. ``mark_changes`` has its own rule for watched and suspect cells, so no
+        #    threshold is lowered for it. After a scene change, where the leaves used to be says nothing.
+        marking_thresholds = self._thresholds(baseline, targets, sensitive_cells=np.zeros_like(is_suspect))
         was_dynamic = thresholds_before.usual_cell_energies > _DYNAMIC_ENERGY
         unusual = mark_changes(
             statistics,
-            thresholds,
-            self._is_watched | is_suspect,
-            was_dynamic & (not review.is_scene_change),
-            workers,
+            marking_thresholds,
+            is_watched=self._is_watched | is_suspect,
+            was_windy=was_dynamic & (not review.is_scene_change),
+            workers=workers,
         )
         analysis = CoarseAnalysis(
             quarter_planes=statistics.quarter_planes, lights=lights, unusual=unusual, noise_rms=noise_rms
@@ -128,19 +128,31 @@ class CoarseAnalyser:
         self._noise_rms = noise_rms
         return noise_rms
 
+    def _learnt_energies(self, baseline: UsualEnergies) -> UsualEnergies:
+        """Return the usual energies that the chunks so far have shown, or ``baseline`` until there are any."""
+        return self._learnt_variance.usual if self._learnt_variance else baseline
+
+    def _find_watched_cells(
+        self, baseline: UsualEnergies, statistics: PatchStatistics, luma: np.ndarray, seconds: np.ndarray
+    ) -> np.ndarray:
+        """Return the (rows, columns) mask of the cells with an on-screen display, or a lone moving spot."""
+        usual = self._learnt_energies(baseline).energies
+        is_display = find_on_screen_display(usual, luma, statistics.frame_difference_energies, seconds)
+        return is_display | find_isolated_motion(usual, baseline.energies)
+
     def _thresholds(
-        self, baseline: UsualEnergies, targets: QualityTargets, watched: np.ndarray
+        self, baseline: UsualEnergies, targets: QualityTargets, sensitive_cells: np.ndarray
     ) -> ChangeThresholds:
         """Return the thresholds of unusual change, from what has been learnt so far.
 
-        ``baseline`` is the energy that noise and the camera's own coding explain. A patch's usual energy is
-        the larger of that and what was learnt. In ``watched`` cells, it is the baseline alone.
+        A patch's usual energy is the larger of the baseline and what was learnt. In the (rows, columns) mask
+        ``sensitive_cells``, it is the baseline alone, so the thresholds there stay low.
         """
-        is_scene = ~repeat_cells(watched, baseline.energies.shape)
-        learnt = self._learnt_variance.usual if self._learnt_variance else baseline
+        uses_learnt = ~repeat_cells(sensitive_cells, baseline.energies.shape)
+        learnt = self._learnt_energies(baseline)
         usual = UsualEnergies(
-            np.maximum(learnt.energies * is_scene, baseline.energies),
-            np.maximum(learnt.smoothed_energies * is_scene, baseline.smoothed_energies),
+            np.maximum(learnt.energies * uses_learnt, baseline.energies),
+            np.maximum(learnt.smoothed_energies * uses_learnt, baseline.smoothed_energies),
         )
         return ChangeThresholds.from_usual_energies(usual, targets.motion_threshold)
 

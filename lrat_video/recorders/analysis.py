@@ -1,12 +1,22 @@
-"""Analyse each recording by its own path, tags and modification time, before cameras are worked out.
+"""Find when each recording starts, from its path, its tags and its modification time.
 
-This is the first step of ``attribution.py``. It parses the path (``path_parser.py``), estimates the start
-(``start_time.py``), and returns a ``RecordingAnalysis`` that the later steps complete. ``NamingRules``
-carries the user's ``--names`` and ``--zone`` to it, from all over the application.
+``attribution.py`` calls ``analyse_recordings`` first, and later fills in the camera of each
+``RecordingAnalysis``. There are two passes:
 
-Some paths are ambiguous: "05.07.2024" has two readings, and a *weak* time such as "000042" may be a counter.
-Those are analysed a second time, by the convention that the other paths of the same *shape* show. Paths have
-the same shape if they differ only in their times, their numbers and common words such as "clips".
+1. ``analyse_recording`` takes each file by itself. It parses the path (``path_parser.py``), and weighs the time
+   in it against the tags and the modification time (``start_time.py``).
+2. A file whose path is *ambiguous* is analysed again, by the *convention* that the paths of its *shape* show.
+   Paths have the same shape if they differ only in their times, their numbers and common words such as
+   "clips", so they are probably one recorder's.
+
+A path is ambiguous in two ways:
+
+* Its date has several readings. "05.07.2024" may be in May or July. Beside "25.07.2024", it is in July.
+* Its time is *weak*: the digits may be no time at all. "000042" may be 00:00:42 or a counter. It is a time if
+  the tags or the modification times agree with it for most files of the shape.
+
+A ``Doubt`` is a warning for the user, such as ``ORDER`` and ``WEAK`` for those two while they are unsettled.
+``NamingRules``, which carries the user's ``--names`` and ``--zone`` here, is also defined in this file.
 """
 
 from collections import defaultdict
@@ -24,7 +34,7 @@ from .start_time import StartEstimate, estimate_start, has_false_jump
 # At a guessed frame rate, only recordings that start about together surely overlap. So their durations are
 # divided by this before they are compared.
 _GUESSED_DURATION_DIVISOR = 4
-# Weak times that are all within this many seconds after midnight are low numbers, which may be a counter's.
+# Weak times that are all within this many seconds after midnight, as 000042 is, may be a counter's values.
 _MAX_COUNTER_LIKE_SECONDS = 3 * 3600
 # A recording that ends where another starts confirms their weak times only if it is longer than this, in
 # seconds.
@@ -64,16 +74,17 @@ class _DateConvention(NamedTuple):
 
     Attributes:
         date_order: The order of the date's fields, such as "dmy".
-        are_weak_times_real: Whether their weak times are real times.
+        are_weak_times_real: Whether digits such as "000042" are times in them, and not counters.
     """
 
     date_order: str | None = None
     are_weak_times_real: bool | None = None
 
     def apply(self, path_time: PathTime) -> PathTime:
-        """Return a path's time with only the reading in ``date_order``, if it has that one.
+        """Return a path's time, made as unambiguous as this convention allows.
 
-        It is no longer weak if the shape's weak times are real, and just one reading is left.
+        Its ``wall_times`` are its possible readings, keyed by their date orders. If it has one in
+        ``date_order``, the others are dropped. If weak times are real and one reading is left, it is not weak.
         """
         if self.date_order in path_time.wall_times:
             path_time = path_time._replace(
@@ -92,16 +103,18 @@ class RecordingAnalysis:
     """One recording, and what has been concluded about it so far. Later steps change it in place.
 
     Attributes:
-        metadata: What its file shows. Any *false jump* has been subtracted from its duration. That is a leap
-            in its timestamps for which there is no room between its start and its modification time.
+        metadata: What its file shows. If its timestamps leap ahead although no real time passed
+            (``Doubt.JUMP``), the leap has been subtracted from its duration.
         parsed_path: Its path, taken apart.
         estimate: Its start, and the evidence for that.
         zone: The zone in which times without one were read.
-        shape_with_weak_time: The shape that its path had when any weak digits were still taken for a time.
+        shape_with_weak_time: Its path's shape as first parsed, by which files are grouped for the second
+            pass. ``parsed_path.shape`` differs if a weak time went unconfirmed, and became a plain number.
         is_ambiguous: Its path can be read in several ways, and others of its shape may settle which.
         doubts: Any doubts besides that of the estimate.
-        camera: Empty until the counters are known.
-        non_camera_slots: The indices of the numbers in its path that count files, and name no camera.
+        camera: Empty until ``attribution.py`` sets it.
+        non_camera_slots: The indices of the numbers in its path that are no part of the camera's name, such as
+            counters. ``attribution.py`` sets these too.
         boot: For a camera whose clock starts again at each boot, a number that keeps its boots apart.
     """
 
@@ -185,7 +198,10 @@ def analyse_recordings(files: Sequence[FileMetadata], rules: NamingRules) -> lis
 def analyse_recording(
     metadata: FileMetadata, rules: NamingRules, convention: _DateConvention = _UNKNOWN_CONVENTION
 ) -> RecordingAnalysis:
-    """Parse one recording's path, and weigh that against its tags and its modification time."""
+    """Parse one recording's path, and weigh that against its tags and its modification time.
+
+    ``convention`` is given only in the second pass. The modification date serves a path that has no date.
+    """
     zone = rules.effective_zone
     modified_date = zone.datetime_at(min(max(metadata.modified, 0), MAX_EPOCH_SECONDS)).date()
     accept_weak = convention.are_weak_times_real is not False
@@ -263,7 +279,11 @@ def _are_weak_times_real(analyses: list[RecordingAnalysis]) -> bool | None:
 
 
 def _date_order_shown_by(analysis: RecordingAnalysis) -> str:
-    """Return the order of day and month that this file proves, or "" if it proves none."""
+    """Return the order of day and month that this file proves, or "" if it proves none.
+
+    It proves one if its day is above 12, or if its tags or its modification time confirm one reading. Any
+    doubt about its start, except about the zone, makes it count for nothing.
+    """
     path_time = analysis.parsed_path.path_time
     if analysis.estimate.doubt is Doubt.ZONE and path_time and len(path_time.wall_times) == 1:
         return next(iter(path_time.wall_times))  # A doubt about the zone is none about the date.

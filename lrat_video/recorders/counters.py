@@ -1,24 +1,26 @@
-"""Decide which numbers in a tree's paths count its files, and which tell its cameras apart.
+"""Decide which numbers in recordings' paths belong to the camera's name, and which only count its files.
 
-``path_parser.py`` marks each such number as a *slot*, with a first guess at its kind. Paths that differ only
-in their times and slots have the same *shape*, and so the same slots. For each shape, this module follows a
-slot's values through time. A counter rises, or is new in each file. A camera's number returns after others,
-or differs between files that overlap. ``attribution.py`` then leaves the counters out of the cameras' names,
-and with them any number that gives the hour, or the clip's length or frame rate. All of those are called
-*counter slots*. The later steps also use ``overlap_too_much``.
+Take ``Room 2/20240305_140000_0041.mp4`` and ``Room 2/20240305_140100_0042.mp4``. One path cannot show what
+its 2 or its 0041 means. Together they show that the last number rises with time. So it is a *counter*, and
+both files are from the camera "Room 2". A camera's number behaves otherwise: it comes back after other
+values, or differs between files that were recorded at once.
 
-For example, take ``Room 2/20240305_140000_0041.mp4`` and ``Room 2/20240305_140100_0042.mp4``. The 2 and the
-0041 are slots. The second rises with time, so it is a counter, and the camera is "Room 2".
+``attribution.py`` calls ``infer_non_camera_slots`` with all the recordings of a tree, and leaves the numbers
+that it returns out of the cameras' names. Those are the counters, and any number that states the hour, or the
+clip's duration or frame rate. The eight rules that tell a counter are in ``_is_counter``.
 
-The first guesses are, from most like a camera to most like a counter:
+* A *slot* is a place in a path that holds a number or a code, other than its time. It is given as an index
+  into ``ParsedPath.slots``. Above, slot 0 has the *value* "2" in both paths, and slot 1 has "0041" and "0042".
+* Paths have the same *shape* if they differ only in their times, their slots' values and common words such
+  as "clips". Each shape is judged apart. The private functions take its recordings, sorted by their starts.
+* A slot's *guess* is what ``path_parser.py`` took it for, from one path alone:
 
-* ``LABEL``: a short number in a folder's name or after a word, as that 2.
-* ``CAMERA``: another number or code that probably names a camera.
-* ``COUNTER``: one that probably counts files, as that 0041.
-* ``EVENT``: one that probably numbers events, and so may be the same for several files.
+  - ``LABEL``: very likely a camera's, as it has a folder of its own or belongs to a word, as that 2 does.
+  - ``CAMERA``: probably a camera's.
+  - ``COUNTER``: probably counts files, as that 0041.
+  - ``EVENT``: probably counts events, each of which may have several files.
 
-Here a slot is an index into ``ParsedPath.slots``. The private functions take recordings of one shape, sorted
-by their starts. ``_is_counter`` has the rules in their order. docs/archives.md sums them up for users.
+  ``guess.is_counter`` is true for the last two.
 """
 
 import re
@@ -42,9 +44,10 @@ _MIN_DISTINCT_SHARE = 0.8
 _MAX_CHANNELS = 32
 # A slot names cameras if at least this share of consecutive files overlap and differ in it.
 _MIN_OVERLAP_SHARE = 1 / 3
-# It also does if at least this share of its runs of equal values return to an earlier value.
+# It also does if at least this share of its runs of equal values go back to an earlier value of that day. In
+# 1, 1, 2, 1, one run of three does.
 _MIN_RETURN_SHARE = 1 / 5
-# It takes this many values to show a trend.
+# It takes this many values to show that a slot rises, or is new in each file.
 _MIN_TREND_VALUES = 3
 # It takes this many to show that a slot is a counter although it looks like a camera's number.
 _MIN_UNEXPECTED_TREND_VALUES = 12
@@ -59,7 +62,7 @@ class RecordingInterval(NamedTuple):
         start: In seconds since 1970.
         duration: In seconds. It is 0 if the start is unsure or an earlier run has stored the recording, which
             then overlaps nothing. At a guessed frame rate, it is only a part of the apparent length.
-        is_timed_by_mtime: Its start comes from its modification time.
+        is_timed_by_mtime: Its start comes from its modification time, which copying may have changed.
         fingerprint: The hash of its first frame and its file name, which its copies share even if they are
             cut short. It is empty if there is no such hash.
         is_sure: Its start is reliable, as in ``Attribution.is_sure``.
@@ -84,7 +87,11 @@ class RecordingInterval(NamedTuple):
 
 
 def overlap_too_much(first: RecordingInterval, second: RecordingInterval) -> bool:
-    """Whether two recordings overlap by more than those of one camera can."""
+    """Whether two recordings overlap by more than those of one camera can.
+
+    One camera's overlap if one is a copy of the other, if their starts are inexact (*jitter*), or if the
+    recorder repeats the end of a file in the next. ``attribution.py`` also uses this, to split cameras.
+    """
     overlap = min(first.end, second.end) - max(first.start, second.start)
     shorter = min(first.duration, second.duration)
     is_a_copy = first.fingerprint and first.fingerprint == second.fingerprint
@@ -181,7 +188,10 @@ def _was_counter_in_earlier_runs(
 
 
 def _is_the_hour(recordings: list[RecordingInterval], slot: int, zone: TimeZone) -> bool:
-    """Whether a slot follows the date and holds the hour of every sure start, in local time or in UTC."""
+    """Whether a slot states the hour, as the 14 does in ``2024-03-05/14/gate.mp4``.
+
+    It must come after the date, and match the hour of every sure start, in local time or else in UTC.
+    """
     reliable = [recording for recording in recordings if recording.is_sure]
     if not reliable or not reliable[0].parsed_path.may_be_the_hour(slot):
         return False
@@ -225,7 +235,8 @@ def _is_duration_or_rate(recordings: list[RecordingInterval], slot: int) -> bool
 def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind) -> bool:
     """Whether a slot counts these files. The first rule that applies decides.
 
-    In doubt the answer is no, so that two cameras are not taken for one.
+    The files are those of one camera, as far as other slots have shown. In doubt the answer is no, so
+    that two cameras are not taken for one.
     """
     values = _slot_values(recordings, slot)
     days = groupby(recordings, lambda recording: recording.start // SECONDS_PER_DAY)
@@ -341,7 +352,8 @@ def _are_whole_events(recordings: list[RecordingInterval], slot: int) -> bool:
 def _has_enough_new_values(recordings: list[RecordingInterval], slot: int, guess: SlotKind) -> bool:
     """Whether a slot that is new in nearly every file has shown enough values to be taken for a counter.
 
-    The less it looks like a counter, the more values that takes.
+    The less it looks like a counter, the more values that takes: two may do if it was guessed to be one,
+    ``_MIN_TREND_VALUES`` if it behaves like one, and otherwise ``_MIN_UNEXPECTED_TREND_VALUES``.
     """
     values = _slot_values(recordings, slot)
     if guess is SlotKind.COUNTER:
@@ -369,7 +381,7 @@ def _are_back_to_back(recordings: list[RecordingInterval]) -> bool:
 
 
 def _are_channel_numbers(values: list[str]) -> bool:
-    """Whether the values name one stream of several channels, which recorders number 101, 201 and so on."""
+    """Whether the values are like 101, 201 and 301: several channels, each with the same stream's number."""
     return (
         len(set(values)) > 1
         # A channel, and then its first or second stream: "101" or "1602".

@@ -1,7 +1,13 @@
 """The sizes and limits that the format fixes (docs/format.md, "Limits").
 
 The limits are inclusive. The code that parses each field checks it against them, so that a damaged file
-cannot claim much memory. ``grids.py`` describes blocks, tiles and cells, and ``terms.py`` low-rank terms.
+cannot claim much memory.
+
+A *chunk* is a run of frames that are coded together. Its low-rank layer divides the picture into *blocks*,
+and each block, in each colour plane, into the *tiles* of a quadtree (``grids.py``). The layer is a sum of
+*terms*, each a picture times a temporal factor that has one value for each frame (``terms.py``). A tile's
+terms cover that tile alone. A *shared* term covers a whole block, and so is shared by all its tiles, as for a
+change of light.
 """
 
 from ...base.clip import ClipFormat
@@ -34,9 +40,10 @@ MAX_CHUNK_SAMPLES = 1 << 28
 MAX_SECTION_BYTES = 1 << 30
 # Low-rank terms in one tile.
 MAX_TILE_TERMS = 4096
-# Shared terms in one plane of a block.
+# Shared terms, which cover a whole block, in one colour plane of it. Its tiles' terms do not count here.
 MAX_SHARED_TERMS = 32
-# The sum of (samples in the picture + frames) over the terms of one plane of a block.
+# The values in the factors of all the terms, shared or not, in one colour plane of a block. Each term counts
+# the samples that it covers, plus the chunk's frames.
 MAX_FACTOR_SAMPLES = 1 << 26
 # Patches in the object layer of a chunk. Each is a box of 16x16 cells with its own H.264 stream.
 MAX_PATCHES = 256

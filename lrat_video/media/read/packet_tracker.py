@@ -5,11 +5,18 @@ The passthrough encoder can store a camera's H.264 or HEVC packets in place of t
 each decoded frame's ``CodedFrame``. Packets are numbered from 0 in decoding order, and FFmpeg carries a
 packet's number to its frame in the ``opaque`` field.
 
-A *GOP* is a keyframe and the frames up to the next. A frame is not *shown* if it comes before the user's
-selection, or from a recorder's earlier file. Each frame *claims* the packets up to its own that no earlier
-frame has claimed. A GOP's *lead-in* is the packets, from its keyframe on, that were claimed before its first
-shown frame: by frames that are not shown, or in an open GOP by its leading pictures, which are displayed
-before the keyframe.
+A *GOP* is a keyframe and the frames up to the next. Frames come out of the decoder in display order, and each
+*claims* the packets up to its own that no earlier frame has claimed. A frame is not *shown* if it is decoded
+only for the sake of later ones: it comes before the user's selection, or from a recorder's earlier file.
+
+Stored packets must decode by themselves, so a GOP's must begin with its keyframe's. Usually its first shown
+frame claims that packet. If earlier frames have claimed it, it and the others that they claimed after it are
+the GOP's *lead-in*. The first shown frame carries them in its ``GopStart``, to be decoded before its own
+packets. With pictures numbered in display order, and their packets listed in decoding order:
+
+* Of ``I0 P1 P2 P3``, frames 2 and 3 are selected. Frame 2 has the lead-in ``I0 P1``, and claims ``P2``.
+* In the open GOP ``I2 B0 B1 P3``, frames 0 and 1 come out before the keyframe. They count to the GOP before,
+  and claim ``I2 B0 B1``. Frame 2 then claims nothing, and has those three as its lead-in.
 """
 
 from typing import NamedTuple
@@ -77,9 +84,10 @@ class PacketTracker:
         # The number of the first packet that no frame has claimed yet.
         self._first_unclaimed = 0
         self._keyframe_count = 0
-        # The start of the current GOP, while none of its frames has been shown.
+        # The start of the current GOP, while none of its frames has been shown. Their packets are added to
+        # its lead-in, and the first frame to be shown gets it.
         self._pending_start: GopStart | None = None
-        # The bytes that those frames have added to its lead-in.
+        # The bytes of the packets so added. At ``MAX_LEAD_IN_BYTES``, the start is given up.
         self._pending_bytes = 0
         self._gap_detector = FrameNumGapDetector()
         self._sets_to_prepend: NalUnits = ()
@@ -151,8 +159,8 @@ class PacketTracker:
         """Return the packets of the next decoded frame, or None if they cannot stand in for it.
 
         Call this for every frame in turn. ``keeps_samples`` says that the frame's colours are not converted.
-        A frame that is not shown gets None. The first that is shown starts a GOP, whose lead-in has the
-        packets of the frames since the keyframe.
+        A frame that is not shown gets None. If no frame of its GOP has been shown yet, its packets join the
+        lead-in, which the first shown frame gets as part of its ``start``.
         """
         coded = self._claim_packets(frame, keeps_samples)
         pending_start = self._pending_start
@@ -183,6 +191,7 @@ class PacketTracker:
 
         new_keyframe = self._gop_starting_with(frame, number)
         keyframe = self._gop_keyframe if new_keyframe is None else new_keyframe
+        # In an open GOP, frames that came out before the keyframe have claimed its packet, and their own.
         lead_in = range(0) if new_keyframe is None else range(new_keyframe, self._first_unclaimed)
         claimed = range(max(self._first_unclaimed, keyframe or 0), number + 1)
         is_intact = all(i in self._packets and i not in self._damaged_packets for i in (*lead_in, *claimed))
@@ -217,5 +226,6 @@ class PacketTracker:
         return min((i for i, packet in self._packets.items() if packet.is_key and i <= number), default=None)
 
     def _gop_start(self, frame: av.VideoFrame, keyframe: int, lead_in: range) -> GopStart:
+        """Return what a decoder needs to start at a frame. ``keyframe`` and ``lead_in`` number packets."""
         config = DecoderConfig(self._codec, self._packets[keyframe].sets, orientation_of(frame))
         return GopStart(config, [self._packets[i].units for i in lead_in])

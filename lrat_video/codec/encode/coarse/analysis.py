@@ -1,13 +1,20 @@
-"""Analyse each chunk of a coarse scene in turn, and *mark* the 16x16 cells that hold something unusual.
+"""Prepare each chunk of a coarse scene for encoding: update the stored still, and find the objects.
 
-This is the part of coarse coding that remembers earlier chunks. It updates the stored *still* (the picture of
-the empty scene, in ``stills.py``), and learns the *usual energy* of each patch of 4x4 pixels: its mean
-squared difference from the still when nothing is happening, which is high for leaves or water. The
-compression pipeline passes each chunk through here to make its task, which ``coarse/encoder.py`` encodes.
+A *coarse* scene is stored as a full-size *still*, the picture of the empty scene, and its change at quarter
+size. Only *marked* cells, of 16x16 pixels, are coded at full size. A cell is marked in the frames where it
+differs from the still by more than is usual there. So a person is marked, and leaves in the wind are not.
 
-*Watched* cells hold an on-screen display, or a spot that moves all alone. They are marked whenever their
-difference from the still passes a low, fixed threshold, however usual that is for them. So are *suspect*
-cells: those among leaves or waves where the still has changed, which may hide a slow object.
+What is usual must be learnt from earlier chunks, so the compression pipeline passes the chunks through
+``CoarseAnalyser.task_for`` in order. ``coarse/encoder.py`` can then encode the tasks in parallel.
+
+* An *energy* is a mean squared difference from the still, over a *patch* of 4x4 pixels.
+* A patch's *usual* energy is what it has when nothing happens. It is high in a *dynamic* background, such as
+  leaves or water. It is never taken for less than the *baseline*, which noise and the camera's coding explain.
+* A *watched* cell holds an on-screen display, such as a clock, or a spot that moves all alone. Its change is
+  usual but matters, so it is marked at a low, fixed threshold.
+* A *suspect* cell is in a dynamic background, and the still has changed there, as a slow object would make it.
+  It is marked as a watched cell is, and its usual energy is learnt only slowly.
+* A *covered* cell has had something in front of the scene for most of the chunk. It too is learnt slowly.
 """
 
 import numpy as np
@@ -53,13 +60,14 @@ class CoarseAnalyser:
         self.clip = clip
         self._still_updater = StillUpdater(clip)
         self._learnt_variance: BackgroundVariance | None = None
+        # The latest chunk's noise, in levels.
         self._noise_rms: float | None = None
-        # Two (rows, columns) masks from the previous chunk.
+        # Two (rows, columns) masks of cells: those that the latest chunk showed to be watched, and suspect.
         self._is_watched = np.zeros(cell_grid_shape(clip.width, clip.height), bool)
         self._was_suspect = np.zeros_like(self._is_watched)
 
     def task_for(self, chunk_frames: ChunkFrames, workers: Workers) -> ChunkTask:
-        """Return the task for the clip's next chunk, with its background and its marks."""
+        """Return the task for the clip's next chunk, with the stored still (``background``) and the marks."""
         planes = chunk_frames.planes
         seconds = chunk_frames.timing.times * float(self.clip.tick)
 

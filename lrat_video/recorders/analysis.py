@@ -3,8 +3,8 @@
 ``attribution.py`` calls ``analyse_recordings`` first, and later fills in the camera of each
 ``RecordingAnalysis``. There are two passes:
 
-1. ``analyse_recording`` takes each file by itself. It parses the path (``path_parser.py``), and weighs the time
-   in it against the tags and the modification time (``start_time.py``).
+1. ``analyse_recording`` takes each file by itself. It parses the path (``path_parser.py``), and weighs the
+   time in it against the tags and the modification time (``start_time.py``).
 2. A file whose path is *ambiguous* is analysed again, by the *convention* that the paths of its *shape* show.
    Paths have the same shape if they differ only in their times, their numbers and common words such as
    "clips", so they are probably one recorder's.
@@ -84,7 +84,8 @@ class _DateConvention(NamedTuple):
         """Return a path's time, made as unambiguous as this convention allows.
 
         Its ``wall_times`` are its possible readings, keyed by their date orders. If it has one in
-        ``date_order``, the others are dropped. If weak times are real and one reading is left, it is not weak.
+        ``date_order``, the others are dropped. If weak times are real and one reading is left, it is no
+        longer weak.
         """
         if self.date_order in path_time.wall_times:
             path_time = path_time._replace(
@@ -109,7 +110,7 @@ class RecordingAnalysis:
         estimate: Its start, and the evidence for that.
         zone: The zone in which times without one were read.
         shape_with_weak_time: Its path's shape as first parsed, by which files are grouped for the second
-            pass. ``parsed_path.shape`` differs if a weak time went unconfirmed, and became a plain number.
+            pass. ``parsed_path.shape`` differs if an unconfirmed weak time became a plain number.
         is_ambiguous: Its path can be read in several ways, and others of its shape may settle which.
         doubts: Any doubts besides that of the estimate.
         camera: Empty until ``attribution.py`` sets it.
@@ -200,7 +201,7 @@ def analyse_recording(
 ) -> RecordingAnalysis:
     """Parse one recording's path, and weigh that against its tags and its modification time.
 
-    ``convention`` is given only in the second pass. The modification date serves a path that has no date.
+    ``convention`` is given only in the second pass. The modification date serves a pattern without a date.
     """
     zone = rules.effective_zone
     modified_date = zone.datetime_at(min(max(metadata.modified, 0), MAX_EPOCH_SECONDS)).date()

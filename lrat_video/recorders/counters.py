@@ -10,7 +10,7 @@ that it returns out of the cameras' names. Those are the counters, and any numbe
 clip's duration or frame rate. The eight rules that tell a counter are in ``_is_counter``.
 
 * A *slot* is a place in a path that holds a number or a code, other than its time. It is given as an index
-  into ``ParsedPath.slots``. Above, slot 0 has the *value* "2" in both paths, and slot 1 has "0041" and "0042".
+  into ``ParsedPath.slots``. Above, slot 0 has the *value* "2" twice, and slot 1 has "0041" and "0042".
 * Paths have the same *shape* if they differ only in their times, their slots' values and common words such
   as "clips". Each shape is judged apart. The private functions take its recordings, sorted by their starts.
 * A slot's *guess* is what ``path_parser.py`` took it for, from one path alone:
@@ -235,8 +235,8 @@ def _is_duration_or_rate(recordings: list[RecordingInterval], slot: int) -> bool
 def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind) -> bool:
     """Whether a slot counts these files. The first rule that applies decides.
 
-    The files are those of one camera, as far as other slots have shown. In doubt the answer is no, so
-    that two cameras are not taken for one.
+    The files are those of one camera, as far as other slots have shown. In doubt the answer is no, so that
+    two cameras are not taken for one.
     """
     values = _slot_values(recordings, slot)
     days = groupby(recordings, lambda recording: recording.start // SECONDS_PER_DAY)

@@ -9,10 +9,10 @@ What is usual must be learnt from earlier chunks, so the compression pipeline pa
 
 * An *energy* is a mean squared difference from the still, over a *patch* of 4x4 pixels.
 * A patch's *usual* energy is what it has when nothing happens. It is high in a *dynamic* background, such as
-  leaves or water. It is never taken for less than the *baseline*, which noise and the camera's coding explain.
+  leaves or water. It is at least the *baseline*, which noise and the camera's coding explain.
 * A *watched* cell holds an on-screen display, such as a clock, or a spot that moves all alone. Its change is
   usual but matters, so it is marked at a low, fixed threshold.
-* A *suspect* cell is in a dynamic background, and the still has changed there, as a slow object would make it.
+* A *suspect* cell is in a dynamic background, and the still has changed there, perhaps by a slow object.
   It is marked as a watched cell is, and its usual energy is learnt only slowly.
 * A *covered* cell has had something in front of the scene for most of the chunk. It too is learnt slowly.
 """
@@ -137,7 +137,7 @@ class CoarseAnalyser:
         return noise_rms
 
     def _learnt_energies(self, baseline: UsualEnergies) -> UsualEnergies:
-        """Return the usual energies that the chunks so far have shown, or ``baseline`` until there are any."""
+        """Return the usual energies that have been learnt so far, or ``baseline`` until there are any."""
         return self._learnt_variance.usual if self._learnt_variance else baseline
 
     def _find_watched_cells(

@@ -12,7 +12,7 @@ writes the ``--list`` file. In between, ``ArchiveRun.run`` takes these steps:
 
 An original that is safe to delete is *listed*, and any other is *withheld*. Nothing is deleted here. In the
 result, the key ``kept`` has the listed originals: it is their footage that the archive keeps. A dry run only
-plans step 4, and lists nothing.
+plans step 4, and lists nothing. A *segment* is the run of frames in a .lrat file that one original gave.
 """
 
 import logging

@@ -16,6 +16,8 @@ A recording needs a further round in three cases:
 * It may be a smaller copy of another new recording, and so has waited until that one was stored.
 * The .lrat file that seemed to hold it has turned out damaged.
 * In ``archive``, its frames change their size. A .lrat file takes only one size.
+
+A *stored segment* is the run of frames in a .lrat file that was made from one input file.
 """
 
 from collections.abc import Callable

@@ -6,6 +6,8 @@ explains the keys of the results.
 
 A file's bytes are reported by *layer*: the low-rank scene, the moving objects in H.264, the corrections to
 both, the camera's own packets, sound, subtitles, and the container for all the rest.
+
+A *segment* is the file's record of one of the inputs that went into it, and of the frames that it gave.
 """
 
 from contextlib import suppress

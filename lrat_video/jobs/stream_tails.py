@@ -1,10 +1,10 @@
 """Store the end of a camera's stream in a .lrat file, and read it back.
 
-Many recorders cut their stream into files (*segments*) between keyframes, or write the parameter sets only
-once. A segment then decodes only after the *tail* of the one before: the parameter sets, and the packets from
-the last keyframe on (or from the keyframe before, as with an open GOP). The earlier segment may be deleted
-before the later one arrives, so its .lrat file can store the tail. The segment's ``StreamLink``, which
-``archive/streams/`` makes, says how much to store: nothing, the parameter sets, or the packets too.
+Many recorders cut their stream into files between keyframes, or write the parameter sets only once. Such a
+file, an *original*, then decodes only after the *tail* of the one before: the parameter sets, and the packets
+from the last keyframe on (or from the keyframe before, as with an open GOP). The earlier original may be
+deleted before the later one arrives, so its .lrat file can store the tail. The original's ``StreamLink``,
+which ``archive/streams/`` makes, says how much to store: nothing, the parameter sets, or the packets too.
 
 The tail gets an XTRA section (a list of labelled byte strings) of its own. A packet that the .lrat file holds
 already is stored there as a reference. ``compression/provenance.py`` calls ``write_tail``, and
@@ -33,14 +33,14 @@ _SMALL_TAIL_SHARE = 0.04
 
 
 class StoredTail(NamedTuple):
-    """The tail that a .lrat file stores for the next segment, and how the tail's own segment ended."""
+    """The tail that a .lrat file stores for the next original, and how the tail's own original ended."""
 
     tail: StreamTail
     end: StreamEnd
 
 
 def write_tail(writer: ContainerWriter, path: str, link: StreamLink, span: range) -> int:
-    """Store as much of a segment's tail as its link asks for, and return the section's offset, or 0 if none.
+    """Store as much of an original's tail as its link asks for. Return the section's offset, or 0 if none.
 
     ``path`` is the recorder's file, and ``span`` has its frames in the .lrat file. If the link asks for the
     packets only if they are small, and they prove too large, the parameter sets alone are stored.
@@ -77,7 +77,7 @@ def _tail_records(tail: StreamTail, end: StreamEnd) -> list[ExtraData]:
 
 
 def read_tail(file: str, segment: Segment) -> StoredTail:
-    """Return the tail that a .lrat file stores for one segment, given the file's record of that segment."""
+    """Return the tail that a .lrat file stores for one original. ``segment`` is the file's record of it."""
     records = Container(Path(file)).read_extras(segment._replace(extras_offset=segment.tail_offset))
     with json_errors_as_damage():
         stream, sets, *packets = (record.data for record in records)

@@ -9,6 +9,7 @@ only a scene that is coded at full size (``change/separation.py``). ``evenly_spa
 - The *still* is the (H, W) uint8 picture that a plane shows most of the time.
 - The *lighting* is a gain and an offset for each frame. The *lit still* is ``gain * still + offset``.
 - An *energy* is a squared difference, in levels squared.
+- A *patch* is 4x4 pixels, so a cell has 16.
 """
 
 import cv2

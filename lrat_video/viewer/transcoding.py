@@ -1,9 +1,8 @@
 """Turn parts of .lrat files into what a browser can play, on demand.
 
-The routes of ``app.py`` ask for a playback segment, which is a few seconds of H.264 in an MP4; for the sound
-that goes with one, as AAC; for one picture; or for a range to save as a file.
+The routes of ``app.py`` ask for a playback *segment*, which is a few seconds of H.264 in an MP4; for the
+sound that goes with one, as AAC; for one picture; or for a range to save as a file.
 
-Here *segment* means a playback segment, except in ``segment_start_times``, where it is a recorder's file.
 A recording is one .lrat file, a chunk is a run of frames that it stores together, and a span is a range of
 frame numbers. A file's frame times are in ticks, whose length in seconds is its ``clip.tick``.
 """
@@ -32,10 +31,10 @@ from ..codec.container.tracks import unpack_tags
 from ..codec.decode.player import DecoderCache, Player
 from ..jobs.decompression.side_tracks import (
     StoredSpan,
-    segment_start_times,
     side_packets_between,
     side_tracks_for_span,
 )
+from ..jobs.decompression.side_tracks import segment_start_times as original_start_times
 from ..jobs.decompression.video_output import (
     frame_at,
     frames_for_video,
@@ -350,7 +349,7 @@ def _decode_sound(recording: ViewerRecording, start: float, end: float) -> Itera
 
     stored = StoredSpan(container, span_between(container, start, end))
     # A file may be joined from several of the camera's, and the sound is spliced where each of those starts.
-    join_times = [time - Fraction(start) for time in segment_start_times(stored).values()]
+    join_times = [time - Fraction(start) for time in original_start_times(stored).values()]
     splicer = SoundSplicer(tracks[track_number], join_times, _SAMPLE_RATE, "mono")
     for packet in side_packets_between(stored, tracks, Fraction(start), Fraction(end)):
         if packet.track == track_number:

@@ -224,7 +224,7 @@ class Verifier:
     def _verdict_key(self, claim: StorageClaim) -> VerdictKey:
         """Return the key for a claim's verdict, as things stand in this run."""
         link = self.streams.link_for(claim.original.entry) if _may_lack_its_start(claim) else StreamLink()
-        # A lead-in grows when a missing segment turns up, and may then give more frames.
+        # A lead-in grows when a missing original turns up, and may then give more frames.
         lead_in = f"{len(link.lead_in.files)} files" if link.lead_in and link.has_pictures else _NO_LEAD_IN
         return _key_of(claim, lead_in)
 

@@ -2,7 +2,8 @@
 
 They come from parsing each chunk's low-rank luma streams, and the marks that say which 16x16 cells the object
 layer replaces. No frame is drawn. A tile is an area with low-rank terms of its own, and its rank is their
-count. Chroma, backgrounds and the terms that tiles share are not counted.
+count. Chroma, backgrounds and the terms that tiles share are not counted. A patch is a box of cells that the
+object layer codes as one H.264 stream.
 """
 
 from typing import NamedTuple

@@ -1,13 +1,14 @@
 """The syntax of one block's low-rank stream (docs/format.md, "Low-rank layer", "Syntax").
 
 A block is a square of 256x256 luma samples that is coded apart from the others. Its stream has luma, then any
-Cb and Cr. Each plane has shared terms, which cover the block, and then a quadtree whose leaves, the tiles,
-have terms of their own. A tile's fineness says how much finer its quantiser step is than the plane's.
+Cb and Cr: the *planes*. Each has shared terms, which cover the block, and then a quadtree whose leaves, the
+tiles, have terms of their own. A tile's fineness says how much finer its quantiser step is than the plane's.
 
 A term (``terms.py``) is a picture times a temporal factor. In a CP term the picture is a column times a row,
-and in a plane term it is arbitrary. Each factor is a vector of levels, or quantised coefficients, which
-``entropy.py`` codes. A vector's energy, the sum of its squared levels, is passed on as a hint for coding the
-next vector of the same tile or the same shared term.
+and in what the format calls a *plane term* it is any 2-D array. That name has nothing to do with the colour
+planes. Each factor is a vector of levels, or quantised coefficients, which ``entropy.py`` codes. A vector's
+energy, the sum of its squared levels, is passed on as a hint for coding the next vector of the same tile or
+the same shared term.
 
 The encoder calls ``write_block`` and the decoder ``read_block``. Both run the same ``BlockStream``. A stored
 background has the same syntax, with one frame. So has a coarse chunk's quarter-size picture.

@@ -7,7 +7,7 @@ There are three kinds:
 
 - A shared term covers the whole block. One whose temporal factor is constant holds what stands still.
 - A plane term covers one tile, a leaf of the block's quadtree. It is so called because its picture is any 2-D
-  array.
+  array. The name has nothing to do with the colour planes, which a bare "plane" always means.
 - A CP term covers one tile too, and its picture is a column times a row.
 
 Each factor is held as levels: its quantised coefficients in one of the bases of ``bases.py``. The encoder
@@ -112,7 +112,7 @@ class SharedTerm(NamedTuple):
 
 
 class BlockTerms(NamedTuple):
-    """All the terms of one plane of one block.
+    """All the terms of one block, shared or not, in one colour plane.
 
     Attributes:
         tiles: The terms of each quadtree leaf that has any, by its place in the block.
@@ -196,8 +196,9 @@ def shared_temporal_factor(levels: np.ndarray | None, basis: int, frames: int) -
 def dc_transform(box: Region, basis: int) -> tuple[BasisFamily, int, int]:
     """Return the bases, the basis and the count of levels of a shared picture's second transform.
 
-    The DC coefficients of the picture's segments come first in scan order, where they form a small picture
-    in raster order. That is transformed once more, with one DCT over all of it.
+    The basis cuts the picture into squares, whose side is its ``segment``, and takes the DCT of each. Their
+    DC coefficients come first in scan order, where they form a small picture in raster order. That is
+    transformed once more, with one DCT over all of it.
     """
     segment = BASES[ROLE_SHARED][basis].segment
     height = -(-box.height // segment)

@@ -132,7 +132,7 @@ class BackgroundEstimator:
         return background
 
     def fill_unseen_squares(self) -> None:
-        """Patch the saved backgrounds with what their unseen squares showed later. Call this at the end.
+        """Fill in the saved backgrounds with what their unseen squares showed later. Call this at the end.
 
         This removes from them any object that was there from the start, and left only later.
         """

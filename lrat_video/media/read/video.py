@@ -151,7 +151,7 @@ class VideoReader(FrameReader):
         """Set all the attributes that are known without decoding."""
         container = video.container
         stream = video.stream
-        patches = video.file.patches
+        patches = video.file.patches  # How the file's bytes are altered on their way to FFmpeg.
         self._stated_size = stream.codec_context.width, stream.codec_context.height
         self.rate = as_fraction(stream.guessed_rate or stream.average_rate or GUESSED_FPS)
         self._has_times = not av.format.Flags(container.format.flags) & av.format.Flags.no_timestamps

@@ -2,7 +2,8 @@
 
 An *original* is a file that is compressed, and may then be deleted. ``Source.extras`` calls ``survey_file``,
 both for the compressor and for the verifier. The findings are *extras*, bytes that are stored as they are,
-and *shortfalls*, which say what is lost even so. To *keep* some bytes is to add them to the extras.
+and *shortfalls*, which say what is lost even so. To *keep* some bytes is to add them to the extras. In a
+message to the user, "not kept" means that the .lrat file will not hold the thing in any form.
 
 The *delivered* streams are those that the reader gives as frames or as tracks: the main video, sound of a
 known codec, and text subtitles. The packets of every other stream are kept, except those of a second video

@@ -193,7 +193,7 @@ def write_stream_copy(
         if not clip.gray:
             _tag_colour(context, clip.colour)
         _tag_field_order(context, clip)
-        if _is_matroska(path) and clip.aspect != 1:  # Reserve room for the aspect, which is patched in later.
+        if _is_matroska(path) and clip.aspect != 1:  # Reserve room for the aspect, which is put in later.
             copier.stream.metadata["title"] = matroska.PLACEHOLDER
         return copier.packets(tick)
 
@@ -304,7 +304,7 @@ def _add_encoder_stream(
             pixel_format = "gray"
         else:
             pixel_format = "bgr0"
-        if clip.aspect != 1:  # Reserve room for the aspect, which is patched in later.
+        if clip.aspect != 1:  # Reserve room for the aspect, which is put in later.
             stream.metadata["title"] = matroska.PLACEHOLDER
     else:
         # B-frames would leave an MP4 with uneven times the wrong length.

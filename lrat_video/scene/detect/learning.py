@@ -50,7 +50,7 @@ _RELEARN_SHARE = 0.55
 
 # A pixel's noise is capped at this many times the deviation of its surroundings.
 _SPOT_DEVIATION_MULTIPLE = 3.0
-# This much noise is added to that cap, for each of the six planes.
+# This much noise is added to that cap, for each of the noise's six arrays.
 _SPOT_EXTRA_NOISE = np.array([6, 3, 3, 1.5, 1, 1], np.float32)[:, None, None] ** 2
 # No pixel has more noise than this.
 _MAX_NOISE = np.array([60, 20, 20, 18, 5, 5], np.float32)[:, None, None] ** 2

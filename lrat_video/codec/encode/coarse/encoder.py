@@ -40,7 +40,7 @@ from .scene import encode_coarse_scene
 _EXTRA_QP = 1.5
 # The error that x264 aims for doubles with this much more QP.
 _QP_PER_MSE_DOUBLING = 4.3
-# The denoising threshold is this share of a full scene's. A faint patch that was planted in the benchmark
+# The denoising threshold is this share of a full scene's. A faint object that was planted in the benchmark
 # clip drive then keeps 5% more of its contrast, for 0.5% of the bytes.
 _DENOISE_RATIO = 0.85
 # The PSNR of a marked cell may be at most this far below the settings' PSNR.

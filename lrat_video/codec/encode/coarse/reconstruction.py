@@ -7,6 +7,9 @@ To save memory, the full-size frames are not held. Each frame is drawn once, to 
 errors remain. Later stages draw just the 16x16 cells that they need, or have the original's cells denoised
 toward them. Cells are given as (N, 3) *places* (frame, row and column), which must be in raster order. The
 chunk's checksum starts here too.
+
+A cell's error is measured on the means of its 16 *patches* (``measure.py``). ``patch_encoder``, which lends
+its denoiser, is named for another thing: the object layer's boxes.
 """
 
 import numpy as np

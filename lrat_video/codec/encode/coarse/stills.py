@@ -6,6 +6,7 @@ A *still* is a full-size picture of the scene without its moving objects. Each c
 A 16x16 cell's *strength* is its difference over the threshold at which it would be marked as an object. It is
 *stale* if the two stills differ clearly there, because a thing has come or gone. It has *faded* if they have
 differed slightly for a long time. To *refresh* a cell is to store it anew, from the chunk's own still.
+Differences are measured in *patches* of 4x4 pixels.
 
 Refreshed cells are stored as a change to the previous still, and so is a lasting change of lighting. A whole
 new still is stored for the first chunk, when much of the picture needs refreshing, and after many changes.

@@ -162,7 +162,7 @@ def quantise_shared_picture(
     def transform(basis: int) -> np.ndarray:
         coefficients = np.empty_like(picture)
         forward_transform(picture, bases, basis, coefficients)
-        # The means of the basis's segments come first. They form a small picture, which is transformed too.
+        # The means of the basis's DCT squares come first. They form a small picture, also transformed.
         dc_bases, dc_basis, dc_count = dc_transform(block, basis)
         forward_transform(coefficients[:dc_count].copy(), dc_bases, dc_basis, coefficients[:dc_count])
         return coefficients

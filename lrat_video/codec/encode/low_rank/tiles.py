@@ -1,4 +1,4 @@
-"""Fit and quantise the terms of one tile, and choose how a square of a plane is split into tiles.
+"""Fit and quantise the terms of one tile, and choose how a square of the picture is split into tiles.
 
 ``layer.py`` calls ``fit_square`` for each square of up to 32x32 samples that varies over the chunk. A tile is
 coded as a sum of *terms*, each a picture times a *temporal factor* that has one value for each frame. A
@@ -10,6 +10,8 @@ the effort has ``plane_term_shares``, and at the default settings the caller pas
 Squares lie in *blocks* of 256x256 luma samples, and a block has temporal factors that all of it shares
 (``shared_terms.py``). A tile may leave the part of its change that follows such a factor to the block's
 picture for that factor. The factor is then called *free* in the tile, which spends no bits on that part.
+
+All of this works on luma, Cb or Cr alone, and *plane* in a name here always refers to plane terms.
 
 Values are in quantiser steps. Fits are compared by their squared error plus their *rate cost*, which is
 ``RD_LAMBDA`` times the bits.

@@ -57,6 +57,8 @@ _ROUNDING_SLACK = 1e-6
 _MAX_CLOCK_CHANGES = 1000
 # A zone's offset is under a day. This is the largest such value after zigzag coding.
 _MAX_ZONE_OFFSET_CODE = 2 * SECONDS_PER_DAY - 2
+# A clip with no date has no zone. This is stored in its place if the field order has to follow.
+_PLACEHOLDER_ZONE = TimeZone(changes=(), offsets=(0,))
 
 # The first so many fields of LayerSizes are in the index of format 1, and of format 2.
 _FORMAT_1_SIZE_FIELDS = 4
@@ -151,7 +153,7 @@ class Header(NamedTuple):
     metadata: HeaderMetadata = HeaderMetadata()
 
     def pack(self) -> bytes:
-        """Return the payload. Without a zone, the camera and the clip's field order are left out."""
+        """Return the payload. The camera is left out if there is no zone, unless the clip is interlaced."""
         clip = self.clip
         info = self.input_info
         fields = [
@@ -165,10 +167,12 @@ class Header(NamedTuple):
         if self.version > 1:
             fields.append(bytes(clip.colour) + self.metadata.pack())
         # The remaining fields are optional, and each can be stored only if those before it are.
-        if self.metadata.zone:
-            fields.append(_pack_camera_and_zone(self.metadata.camera, self.metadata.zone))
-            if clip.field_order != PROGRESSIVE:
-                fields.append(wire.pack_varints([FIELD_ORDERS.index(clip.field_order)]))
+        is_interlaced = clip.field_order != PROGRESSIVE
+        if self.metadata.zone or is_interlaced:
+            zone = self.metadata.zone or _PLACEHOLDER_ZONE
+            fields.append(_pack_camera_and_zone(self.metadata.camera, zone))
+        if is_interlaced:
+            fields.append(wire.pack_varints([FIELD_ORDERS.index(clip.field_order)]))
         return b"".join(fields)
 
     def _flags(self) -> int:
@@ -208,6 +212,8 @@ class Header(NamedTuple):
         )
         if version > 2 and reader.position < len(data):
             metadata = metadata._replace(camera=_read_text(reader), zone=_read_zone(reader))
+            if not metadata.recorded and metadata.zone == _PLACEHOLDER_ZONE:
+                metadata = metadata._replace(zone=None)
         if version > 2 and reader.position < len(data):
             field_order = FIELD_ORDERS[reader.read_varint("field order", len(FIELD_ORDERS) - 1)]
             clip = replace(clip, field_order=field_order)

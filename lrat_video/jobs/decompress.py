@@ -220,7 +220,7 @@ def _restore_each_file(
     for path in paths:
         try:
             with errors_naming_file(path):
-                if period == Period() or _overlaps_period(path, period):
+                if period == Period() or _overlaps_period(path, period, is_in_tree=tree.is_dir()):
                     rows.extend(restore(path))
         except LratError as error:
             log.error("%s", explain(error))
@@ -238,8 +238,12 @@ def _restore_each_file(
     }
 
 
-def _overlaps_period(path: Path, period: Period) -> bool:
-    """Whether any of a .lrat file was recorded in the period. A damaged file is judged by what is left."""
+def _overlaps_period(path: Path, period: Period, is_in_tree: bool) -> bool:
+    """Whether any of a .lrat file was recorded in the period. A damaged file is judged by what is left.
+
+    Times of day that miss a single file count from its start, as in ``decompress``. In a tree they do not,
+    since they would then select a part of every file.
+    """
     try:
         container = Container(path)
     except DamagedFileError:
@@ -247,5 +251,5 @@ def _overlaps_period(path: Path, period: Period) -> bool:
     metadata = container.header.metadata
     recorded = metadata.recorded.seconds if metadata.recorded else None
     duration = float(container.totals.end_time * container.header.clip.tick)
-    # Unlike in ``decompress``, a time of day that misses a dated file is not tried as a time into the file.
-    return any(period.windows(recorded, duration, metadata.display_zone))
+    find_windows = period.windows if is_in_tree else period.windows_or_offsets
+    return any(find_windows(recorded, duration, metadata.display_zone))

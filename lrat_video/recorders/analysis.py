@@ -114,8 +114,8 @@ class RecordingAnalysis:
         is_ambiguous: Its path can be read in several ways, and others of its shape may settle which.
         doubts: Any doubts besides that of the estimate.
         camera: Empty until ``attribution.py`` sets it.
-        non_camera_slots: The indices of the numbers in its path that are no part of the camera's name, such as
-            counters. ``attribution.py`` sets these too.
+        non_camera_slots: The indices of the numbers in its path that are no part of the camera's name, such
+            as counters. ``attribution.py`` sets these too.
         boot: For a camera whose clock starts again at each boot, a number that keeps its boots apart.
     """
 

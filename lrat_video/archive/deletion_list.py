@@ -88,7 +88,7 @@ class DeletionList:
         self._entries: list[FileEntry] = []
         # The paths of those that the recorder may still be writing.
         self._recent_paths: set[str] = set()
-        # The paths of those that are withheld for a doubt about the segment before them.
+        # The paths of those that are withheld for a doubt about the recorder's file before them.
         self._paths_in_doubt: set[str] = set()
         # The reasons passed to ``withhold``, by path.
         self._withheld: dict[str, str] = {}

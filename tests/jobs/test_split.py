@@ -4,8 +4,11 @@ from pathlib import Path
 
 import pytest
 
+from lrat_video.codec.container.reader import Container
+from tests.footage import spoil_chunk
 from tests.recordings import segment
 
+DATA = Path(__file__).parent.parent / "data"
 NAMES = [f"gate/20240305_14000{second}.mp4" for second in range(3)]
 
 
@@ -30,3 +33,27 @@ def test_a_time_of_day_that_misses_a_single_file_counts_from_its_start(run, join
 def test_a_time_of_day_is_no_offset_in_a_tree(run, joined, flags):
     result = run("decompress", "arc", "-o", "back", "--from", "0:00:01", "--to", "0:00:02", *flags, status=1)
     assert "widen --from and --to" in result["error"]
+
+
+def test_salvage_that_loses_a_chunk_succeeds_and_names_its_frames(run, joined):
+    spoil_chunk(joined, 3)
+    assert run("decompress", joined, "-o", "a.mp4", "--salvage")["lost_frames"] == [[15, 19]]
+    rows = run("decompress", joined, "-o", "back", "--split", "--salvage")["files"]
+    assert [row["lost_frames"] for row in rows] == [[], [[5, 9]], []]
+
+
+def test_salvage_counts_the_frames_that_were_cut_off_if_the_originals_are_known(run, joined):
+    joined.write_bytes(joined.read_bytes()[: Container(joined).entries[5].offset])
+    last = run("decompress", joined, "-o", "back", "--split", "--salvage")["files"][-1]
+    assert (last["lost_frames"], last["end_lost"]) == ([[5, 9]], False)
+
+
+def test_salvage_says_that_the_end_is_lost_if_the_originals_are_not_known(run):
+    whole = DATA / "v3-camera.lrat"
+    cut_chunk = Container(whole).entries[-1]
+    Path("cut.lrat").write_bytes(whole.read_bytes()[: cut_chunk.offset])
+    plain = run("decompress", "cut.lrat", "-o", "a.mp4", "--salvage")
+    split = run("decompress", "cut.lrat", "-o", "back", "--split", "--salvage")
+    assert plain["end_lost"]
+    assert [row["end_lost"] for row in split["files"]] == [True]
+    assert f"any frames after {cut_chunk.first_frame - 1} are gone" in split["stderr"]

@@ -64,6 +64,7 @@ class _OriginalToRestore(NamedTuple):
             to be picked by their times.
         cursor: Decodes the file's frames in order, carrying on from one original to the next. It is None if
             the file is damaged and being salvaged. Each original is then decoded by itself.
+        is_end_lost: The file is cut off, and nothing tells how many frames the original had.
     """
 
     container: Container
@@ -71,6 +72,7 @@ class _OriginalToRestore(NamedTuple):
     packets: list[TrackPacket] | None
     workers: Workers
     cursor: FrameCursor | None
+    is_end_lost: bool
 
 
 class _WrittenOriginal(NamedTuple):
@@ -116,7 +118,14 @@ class OriginalsRestorer:
         """
         container = Container(path, self.salvage)
         is_damaged = self.salvage and container.is_damaged
-        segments = self._read_segments(container)
+        recorded_segments = self._read_segments(container)
+        segments = recorded_segments or [self._whole_file_as_segment(container)]
+        # The record of the originals has their lengths, so with it frames that are cut off can be named.
+        is_end_lost = container.declared_frames is None and not recorded_segments
+        if is_end_lost:
+            log.warning(
+                "The end of %s is lost: any frames after %d are gone.", path, container.frame_count - 1
+            )
         span = range(MAX_FRAMES) if period == Period() else span_for_period(container, period)
         try:
             copies = read_copy_names(path)
@@ -148,32 +157,31 @@ class OriginalsRestorer:
                             packets=packets,
                             workers=workers,
                             cursor=cursor,
+                            is_end_lost=is_end_lost,
                         )
                         yield self._restore(original)
 
     def _read_segments(self, container: Container) -> list[Segment]:
-        """Return the file's originals. If salvage finds their record lost, the whole file counts as one."""
+        """Return the file's originals. There are none if it has no record of them, or none to salvage."""
         try:
-            segments = container.origins.segments
+            return container.origins.segments
         except DamagedFileError as error:
             if not self.salvage:
                 raise container.damage_error(str(error)) from error
-            segments = []
-        if segments:
-            return segments
+            return []
 
+    def _whole_file_as_segment(self, container: Container) -> Segment:
+        """Return one original for all of a file that has lost its record of them. An intact file raises."""
         if not (self.salvage and container.faults):
             raise InputError(f"{container.path} does not name its originals; decompress it without --split.")
         log.warning("%s has lost the names of its originals, so it is written as one file.", container.path)
-        return [
-            Segment(
-                name=container.path.name,
-                recorded=container.header.metadata.recorded,
-                first_frame=0,
-                frames=container.frame_count,
-                content=NO_CONTENT,
-            )
-        ]
+        return Segment(
+            name=container.path.name,
+            recorded=container.header.metadata.recorded,
+            first_frame=0,
+            frames=container.frame_count,
+            content=NO_CONTENT,
+        )
 
     def _restore(self, original: _OriginalToRestore) -> DecompressResult | DecompressFailure:
         """Choose a path for one original, and write it there. An error is returned as a failure."""
@@ -219,7 +227,7 @@ class OriginalsRestorer:
             "height": container.header.clip.height,
             "bytes": output.stat().st_size,
             "lost_frames": lost_frames,
-            "end_lost": False,
+            "end_lost": original.is_end_lost,
             "copied": is_copied,
             "extras": str(sidecar) if sidecar else None,
             "seconds": time.perf_counter() - began,

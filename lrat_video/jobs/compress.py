@@ -43,7 +43,7 @@ from .compression.overwrite import (
     stores_a_tail,
     was_made_from_array,
 )
-from .compression.pipeline import CompressionPipeline, write_to_size
+from .compression.pipeline import CompressionPipeline, write_to_quality, write_to_size
 from .compression.quality_report import open_report_writer
 from .executors import ChunkExecutor, open_executor
 from .info import file_facts
@@ -234,7 +234,7 @@ def _encode_into(part_file: PartFile, pipeline: CompressionPipeline, output: Pat
     if request.size:
         write_to_size(pipeline, writer, part_file, request, request.size)
     else:
-        pipeline.run_pass(writer, request.encoder_settings())
+        write_to_quality(pipeline, writer, part_file)
     return resumed_frames
 
 

@@ -17,6 +17,7 @@ from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.sections import SECTOR_SIZE
 from lrat_video.codec.container.writer import ContainerWriter
 from lrat_video.codec.encode.passthrough import selection
+from lrat_video.jobs.compression import pipeline
 from tests.cameras import film, garden, kinds, luma_of, put, texture, video_packets
 from tests.footage import lanes, spoil_chunk
 from tests.recordings import aged, remux
@@ -96,6 +97,22 @@ def test_each_chunk_takes_the_smaller_of_the_cameras_packets_and_our_coding(run,
     errors = np.abs(luma_of(Path("a.lrat")).astype(int) - luma_of(name)).max(axis=(1, 2))
     assert [error == 0 for error in errors[:120:10]] == [kind == "c" for kind in chunk_kinds[:12]]
     assert not run("decompress", "a.lrat", "-o", "a.mp4")["copied"]
+
+
+def test_a_stream_does_not_grow_if_a_choice_for_our_coding_was_forced_too_early(tmp_path, monkeypatch):
+    """Our coding wins on noise at first, and then loses by far on a pan, all in one group of pictures."""
+    for module in (selection, pipeline):
+        monkeypatch.setattr(module, "MAX_UNDECIDED_CHUNKS", 1)
+    pan = rolling(120, height=96, width=160)
+    noise = np.random.default_rng(0).normal(0, 2, (60, 96, 160))
+    frames = np.concatenate([(pan[0] + noise).clip(0, 255).astype(np.uint8), pan])
+    zones = "zones=0,59,q=24/60,179,q=34"
+    video = film(tmp_path / "a.mp4", frames, parameters=f"keyint=999:bframes=0:{zones}")
+    options = {"scene": "coarse", "psnr": 44, "floor": 30, "effort": "fast", "chunk_frames": 30}
+    result = compress(video, tmp_path / "a.lrat", **options)
+    assert kinds(tmp_path / "a.lrat") == "cccccc"
+    assert is_no_larger(result, has_parity=True)
+    np.testing.assert_array_equal(luma_of(tmp_path / "a.lrat"), luma_of(video))
 
 
 def test_a_range_is_copied_only_from_a_keyframe_to_where_no_later_frame_is_needed(run):

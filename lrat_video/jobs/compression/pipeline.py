@@ -13,8 +13,8 @@ A *chunk* is a run of frames that is encoded as one task. In a *pass*, each goes
 The pass ends by writing the record of the inputs (``provenance.py``) and the search index. With
 ``--exact-events``, the clip is read once before the first pass, to find the frames that must be passthrough.
 
-With ``--psnr``, one pass is enough. For ``--size``, ``write_to_size`` repeats it, to find the one quality at
-which the whole clip just fits.
+With ``--psnr``, ``write_to_quality`` nearly always needs only one pass. For ``--size``, ``write_to_size``
+repeats it, to find the one quality at which the whole clip just fits.
 """
 
 import math
@@ -46,7 +46,7 @@ from ...codec.encode.backgrounds import BackgroundSelector
 from ...codec.encode.chunking import ChunkFrames, chunk_length, split_into_chunks
 from ...codec.encode.coarse.analysis import CoarseAnalyser
 from ...codec.encode.passthrough.candidates import PassthroughCandidate, PassthroughCollector
-from ...codec.encode.passthrough.selection import ChunkAlternatives, PassthroughSelector
+from ...codec.encode.passthrough.selection import MAX_UNDECIDED_CHUNKS, ChunkAlternatives, PassthroughSelector
 from ...codec.encode.rate import ExcessWindow, RateTrial, next_log_step
 from ...codec.encode.targets import EncoderSettings
 from ...codec.encode.task import ChunkTask
@@ -120,6 +120,8 @@ class CompressionPipeline:
         source: The inputs, joined. Each is one of its *parts*.
         input_names: The names under which the inputs are recorded. It is empty for an array in memory.
         header: The file's header, which is the same in every pass.
+        has_packets_throughout: Whether the camera's packets could be stored for every chunk read so far.
+        requires_all_packets: Set it to have the next pass store the camera's packets wherever it can.
     """
 
     def __init__(
@@ -139,6 +141,8 @@ class CompressionPipeline:
         self.header = Header(
             source.format, _input_info(source, request), metadata=_header_metadata(source, request)
         )
+        self.has_packets_throughout = True
+        self.requires_all_packets = False
         # The search index. The first reading of the clip makes it, and later passes use it again.
         self._activity: Activity | None = None
         # With --exact-events, the frames that must be stored as the camera's packets.
@@ -178,7 +182,7 @@ class CompressionPipeline:
                         background_chain=side_data.background_chain,
                         passthrough=side_data.passthrough,
                         original_hash=side_data.original_hash,
-                        requires_passthrough=self._must_be_exact(span),
+                        requires_passthrough=self._requires_passthrough(span),
                     )
                 )
                 self.progress(label, span.stop, self.source.count_hint)
@@ -203,6 +207,8 @@ class CompressionPipeline:
             frames, self.source.format, self.frames_per_chunk, ends_at_keyframes, cuts, isolates_damage
         ):
             passthrough = collector.candidate_for(chunk_frames.camera_packets) if settings.motion else None
+            if not passthrough:
+                self.has_packets_throughout = False
             # The encoder changes the frames in place, so they are hashed first.
             original_hash = sample_hash(chunk_frames.planes) if passthrough else 0
             sound, subtitles = self._take_sound_and_subtitles(track_packets, chunk_frames)
@@ -259,7 +265,7 @@ class CompressionPipeline:
         for chunk_frames, side_data in input_chunks:
             span = range(chunk_frames.first_frame, chunk_frames.first_frame + len(chunk_frames.timing))
             passthrough = side_data.passthrough and side_data.passthrough.as_standalone(
-                self._must_be_exact(span), side_data.original_hash
+                self._requires_passthrough(span), side_data.original_hash
             )
             task = planner.task_for(chunk_frames, workers)._replace(
                 chunk_frames=chunk_frames._replace(camera_packets=()), passthrough=passthrough
@@ -283,6 +289,10 @@ class CompressionPipeline:
             for small_frame, (time, duration) in zip(small_frames, timing, strict=False):
                 deque(indexer.add_downscaled(small_frame, time, duration), maxlen=0)  # Run it to its end.
         self._activity = self._activity or indexer.activity()
+
+    def _requires_passthrough(self, span: range) -> bool:
+        """Whether these frames are to be stored as the camera's packets, whatever that costs."""
+        return self.requires_all_packets or self._must_be_exact(span)
 
     def _must_be_exact(self, span: range) -> bool:
         """Whether ``--exact-events`` asks for the camera's packets for any of these frames."""
@@ -384,6 +394,31 @@ def _pack_search_index(activity: Activity, writer: ContainerWriter) -> bytes:
     return pack_activity(activity._replace(shapes=np.full_like(activity.shapes, FULL_SHAPE)))
 
 
+def write_to_quality(pipeline: CompressionPipeline, writer: ContainerWriter, part_file: PartFile) -> None:
+    """Make a pass at the quality asked for, and another of only the camera's packets if the file has grown.
+
+    In a very long GOP, ``PassthroughSelector`` must choose before it has seen the rest. If it takes our
+    coding, and the camera's later proves far smaller, going back to that costs all the GOP's earlier packets
+    too. The smaller pass is left in the part file, which is the hidden file that becomes the output.
+    """
+    settings = pipeline.request.encoder_settings()
+    first_pass_bytes = pipeline.run_pass(writer, settings)
+
+    has_grown = first_pass_bytes > pipeline.header.input_info.input_bytes
+    has_our_coding = any(kind is not ChunkKind.CAMERA for kind in writer.kinds)
+    may_have_chosen_early = has_our_coding and len(writer.kinds) > MAX_UNDECIDED_CHUNKS
+    if not (has_grown and may_have_chosen_early and pipeline.has_packets_throughout):
+        return
+
+    pipeline.requires_all_packets = True
+    with tempfile.TemporaryFile(dir=part_file.path.parent) as file:
+        packet_writer = ContainerWriter(file, pipeline.header)
+        if pipeline.run_pass(packet_writer, settings, "Storing the camera's packets") < first_pass_bytes:
+            _overwrite_without_magic(part_file, file)
+            part_file.file.seek(0)
+            part_file.file.write(MAGIC)
+
+
 def write_to_size(
     pipeline: CompressionPipeline,
     writer: ContainerWriter,
@@ -457,7 +492,7 @@ def _was_tried(psnr: float, trials: list[RateTrial[None]]) -> bool:
 def _overwrite_without_magic(part_file: PartFile, file: IO[bytes]) -> None:
     """Copy a pass's file over the part file, with zeros in place of its magic number.
 
-    The magic number is written only when the search ends. So if the run is killed before that, a later run
+    The magic number is written only after the last pass. So if the run is killed before that, a later run
     cannot mistake this pass for the first one, and resume it.
     """
     part_file.is_worth_keeping = lambda: False

@@ -45,7 +45,8 @@ _MIN_SAMPLE_SHARE = 0.1
 # Our coding is given up at a forecast of this many times the camera's bytes. A closer race is run to its end.
 _EARLY_EXIT_RATIO = 1.2
 # With more chunks undecided, the cheaper sequence is taken. That bounds memory, and what a crash loses.
-_MAX_UNDECIDED_CHUNKS = 32
+# It may prove the dearer one, which ``write_to_quality`` in the pipeline makes up for.
+MAX_UNDECIDED_CHUNKS = 32
 
 
 class EarlyExitError(Exception):
@@ -238,7 +239,7 @@ class PassthroughSelector:
             encoded_paths = [path.with_encoded(alternatives) for path in self._paths]
         self._paths = [_cheapest(paths) for paths in (passthrough_paths, encoded_paths) if paths]
 
-        if len(self._unwritten) > _MAX_UNDECIDED_CHUNKS:
+        if len(self._unwritten) > MAX_UNDECIDED_CHUNKS:
             self._paths = [_cheapest(self._paths)]
         while self._can_write_oldest():
             self._write_oldest()

@@ -11,7 +11,8 @@ from lrat_video import archive, open_lrat
 from lrat_video.archive.streams import trial_decoding
 from lrat_video.archive.streams.trial_decoding import jumped_share
 from lrat_video.base.times import SECONDS_PER_DAY
-from tests.recordings import LONG_AGO, aged, codes_in
+from tests.cameras import film
+from tests.recordings import LONG_AGO, aged, codes_in, rewrite
 from tests.streams import RECORDERS, Recorder, dated_name, muxed, put_segments, segments_of
 
 # The number that stands for each day in the picture.
@@ -79,6 +80,49 @@ def test_a_stored_tail_wins_over_a_later_runs_file_when_the_times_are_lost(run):
     put(range(4), TUESDAY, 2 * SECONDS_PER_DAY, spacing=0.01)
     assert archive_and_delete() == []
     assert stored_frames() == frames_of(MONDAY, range(80)) + frames_of(TUESDAY, range(40))
+
+
+@pytest.mark.parametrize(
+    ("kind", "cut", "next_keyframe"), [("by the clock", 3, 50), ("by the clock, raw", 7, 75)]
+)
+def test_two_runs_that_were_copied_together_are_told_apart_by_their_pictures(run, kind, cut, next_keyframe):
+    put(range(cut), MONDAY, 0, spacing=0.01, kind=kind)
+    put(range(cut, 8), TUESDAY, 0, spacing=0.01, kind=kind)
+    assert f"seg{cut}{RECORDERS[kind].suffix}" in archive_and_delete()
+    assert [frame for frame in stored_frames() if frame[0] != MONDAY] == frames_of(
+        TUESDAY, range(next_keyframe, 80)
+    )
+    put(range(cut), TUESDAY, 0, spacing=0.01, kind=kind)
+    assert archive_and_delete() == []
+    assert [frame for frame in stored_frames() if frame[0] != MONDAY] == frames_of(TUESDAY, range(80))
+
+
+def test_a_segment_does_not_follow_one_that_a_nearer_file_continues(run):
+    put(range(2), MONDAY, 0, spacing=0.01)
+    # The new run counts on. Its first segment, seg2, is missing, and no keyframe follows to judge by.
+    put([1], TUESDAY, 0, spacing=0.01, name="seg3")
+    assert "seg3.ts" in archive_and_delete()
+    assert stored_frames() == frames_of(MONDAY, range(20))
+
+
+@pytest.mark.parametrize("kind", ["by the clock", "by the clock, raw"])
+def test_the_first_keyframe_of_a_new_run_does_not_refute_the_end_of_the_last(run, kind):
+    put(range(2), MONDAY, 0, spacing=0.01, kind=kind)
+    put([0], TUESDAY, 1, kind=kind, name="seg2")
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(20)) + frames_of(TUESDAY, range(10))
+
+
+def test_a_sudden_change_at_a_keyframe_withholds_nothing_if_the_files_times_show_one_run(run):
+    frames = np.full((30, 64, 64), 50, np.uint8)
+    frames[15:] = 200
+    whole = film(Path("whole.ts"), frames, parameters="keyint=15:bframes=0")
+    with av.open(str(whole)) as container:
+        packets = [packet for packet in container.demux(video=0) if packet.size]
+        for number in range(3):
+            data = muxed(packets[10 * number : 10 * number + 10], container.streams.video[0], ".ts")
+            aged(rewrite(f"rec/gate/seg{number}.ts", data), LONG_AGO + number)
+    assert archive_and_delete() == []
 
 
 def test_of_two_lead_ins_none_is_taken_until_a_keyframe_comes(run):
@@ -206,6 +250,17 @@ def test_a_segment_that_is_uploaded_late_is_still_the_lead_in_of_the_next(
     put_in_phase(suffix, MONDAY, {2: 2 * step}, delay=delay)
     assert archive_and_delete() == []
     assert stored_frames() == frames_of(MONDAY, range(75))
+
+
+def test_a_segment_does_not_follow_an_earlier_one_whose_time_the_clock_has_passed_again(run, put_in_phase):
+    put_in_phase(".mp4", MONDAY, {0: 0, 1: 1})
+    # The date turns, and the clock is set back by a minute while a later segment is written.
+    put_in_phase(".mp4", TUESDAY, {4: 61}, delay=-60)
+    put_in_phase(".mp4", TUESDAY, {5: 2, 6: 3})
+    assert dated_name(LONG_AGO + 2) + ".mp4" in archive_and_delete()
+    assert stored_frames() == frames_of(MONDAY, range(15)) + frames_of(
+        TUESDAY, [*range(40, 45), *range(50, 65)]
+    )
 
 
 def test_a_late_first_segment_wins_over_that_of_the_run_before(run, put_in_phase):

@@ -7,36 +7,43 @@ enough by themselves only where a counter starts again. A *label* is a word in a
 does not name the camera. ``predecessors.py`` chooses among the segments that fit.
 """
 
+import statistics
 from collections.abc import Iterator
-from itertools import islice, pairwise
+from itertools import islice
 from typing import NamedTuple
 
 from ...recorders.records import MAX_JITTER_SECONDS, timestamps_meet
-from .names import last_number, name_step, possible_steps, time_in
+from .names import last_number, name_step, seconds_elapsed, time_in
 from .series import SeriesIndex, SeriesMember, differ_in_label
 
 # A recorder may have restarted between two segments, if more seconds than this lie between them.
 LONG_PAUSE = 600.0
+# A step between two names that is over this many usual steps is nearer to two of them than to one.
+HOLE_STEP_RATIO = 1.5
 # So many files on either side of a segment by name are tried as its neighbour.
 _MAX_TRIED = 3
 # A segment with timestamps lasts at most this many times as long as its packets say.
 _MAX_STRETCH = 1.25
 # The same for one without timestamps, whose frame rate is a guess.
 _MAX_GUESSED_STRETCH = 6.0
-# A step between two names that is over this many usual steps is nearer to two of them than to one.
-_MAX_STEP_RATIO = 1.5
-# Names have whole seconds, so two steps between them may differ by this much in a steady recording.
-_NAME_ROUNDING_SECONDS = 1.0
 # Some recorders start the timestamps afresh in each segment. A first timestamp is taken for that if it is
 # within these seconds of zero, or of the first timestamp of the segment before.
 _MAX_FRESH_START = 2.0
 
 
+class _SignsAgainst(NamedTuple):
+    """What speaks against a segment that fits before another. The weightiest comes first, for sorting."""
+
+    has_another_label: bool
+    may_skip_a_segment: bool
+    is_written_long_apart: bool
+    names_show_an_overlap: bool
+
+
 def abutting_before(series: SeriesIndex, member: SeriesMember) -> Iterator[SeriesMember]:
     """Yield the segments that end where this one starts, by the best evidence and likeliest first."""
-    candidates = candidates_before(series, member)
-    for fitting in _fitting_by_each_evidence(series, candidates, member):
-        yield from sorted(fitting, key=lambda other: _signs_against(series, other, member))
+    for signs_by_segment in _fitting_with_signs(series, member):
+        yield from sorted(signs_by_segment, key=signs_by_segment.__getitem__)
 
 
 def rivals_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
@@ -46,31 +53,26 @@ def rivals_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesMembe
     that repeats in autumn, whose two passes have their names among each other, and where the names of two
     runs overlap. But a late upload looks the same, so only the pictures can tell.
     """
+    signs_by_segment = next(filter(None, _fitting_with_signs(series, member)), {})
+    each_sign = zip(*signs_by_segment.values(), strict=True)
+    disagrees = any(of_nearest and not all(of_others) for of_nearest, *of_others in each_sign)
+    return list(signs_by_segment) if disagrees else []
+
+
+def _fitting_with_signs(
+    series: SeriesIndex, member: SeriesMember
+) -> Iterator[dict[SeriesMember, _SignsAgainst]]:
+    """Yield the segments that fit before this one by timestamps, then by names, then by a counter's wrapping.
+
+    Each of the three results maps those segments, nearest by name first, to what speaks against them.
+    """
     candidates = candidates_before(series, member)
-    fitting = next(filter(None, _fitting_by_each_evidence(series, candidates, member)), [])
-    signs = [_signs_against(series, other, member) for other in fitting]
-    disagrees = any(of_nearest and not all(of_others) for of_nearest, *of_others in zip(*signs, strict=True))
-    return fitting if disagrees else []
-
-
-def _fitting_by_each_evidence(
-    series: SeriesIndex, candidates: list[SeriesMember], member: SeriesMember
-) -> Iterator[list[SeriesMember]]:
-    """Yield the candidates that fit before a segment by timestamps, by names, and by a counter's wrapping."""
-    yield [other for other in candidates if timestamps_are_contiguous(series, other, member)]
-    if time_in(member.name) is None:  # A counter alone cannot overrule the timestamps.
-        candidates = [other for other in candidates if not _timestamps_contradict(series, other, member)]
-    yield [other for other in candidates if names_are_contiguous(series, other, member)]
-    yield [other for other in candidates if _counter_wraps(series, other, member)]
-
-
-class _SignsAgainst(NamedTuple):
-    """What speaks against a segment that fits before another. The weightiest comes first, for sorting."""
-
-    has_another_label: bool
-    may_skip_a_segment: bool
-    is_written_long_apart: bool
-    overlaps_by_name: bool
+    for fits in (timestamps_are_contiguous, _fits_by_name, _counter_wraps):
+        yield {
+            other: _signs_against(series, other, member)
+            for other in candidates
+            if fits(series, other, member)
+        }
 
 
 def _signs_against(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> _SignsAgainst:
@@ -78,17 +80,8 @@ def _signs_against(series: SeriesIndex, previous: SeriesMember, member: SeriesMe
         has_another_label=differ_in_label(previous, member),
         may_skip_a_segment=_may_skip_a_segment(series, previous, member),
         is_written_long_apart=are_written_long_apart(series, previous, member),
-        overlaps_by_name=_overlap_by_name(series, previous, member),
+        names_show_an_overlap=names_show_an_overlap(series, previous, member),
     )
-
-
-def _overlap_by_name(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the times in their names have the second start before the first one's timestamps end."""
-    end = series.stream_end(previous)
-    step = name_step(previous.name, member.name)
-    if not end or end.time is None or step is None:
-        return False
-    return 0 < step < end.seconds - MAX_JITTER_SECONDS
 
 
 def candidates_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
@@ -123,58 +116,37 @@ def are_written_long_apart(series: SeriesIndex, previous: SeriesMember, member: 
     return not -LONG_PAUSE <= member.modified - previous.modified <= max_step
 
 
-def fits_only_loosely(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether no timestamps join two segments, and the times in their names show a hole or an overlap.
-
-    A segment's length may rest on a guessed frame rate. So the step between the names is held against both
-    the first segment's seeming length and the shortest of the steps before it, which is least likely a hole.
-    """
-    end = series.stream_end(previous)
-    if end is None or timestamps_are_contiguous(series, previous, member):
-        return False
-    earlier = [previous, *islice(series.earlier_by_name(previous), _MAX_TRIED)]
-    steps_before = [_forward_name_step(first, second) for second, first in pairwise(earlier)]
-    usual_step = max(round(end.seconds, 3), min(filter(None, steps_before), default=0.0))
-    max_step = max(_MAX_STEP_RATIO * usual_step, usual_step + _NAME_ROUNDING_SECONDS)
-    return _forward_name_step(previous, member) > max_step or _overlap_by_name(series, previous, member)
-
-
 def _may_skip_a_segment(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the step between two segments' names is much longer than the steps beside it.
+    """Whether the step between the times in two segments' names is much longer than usual."""
+    elapsed = seconds_elapsed(previous.name, member.name)
+    return elapsed is not None and elapsed > HOLE_STEP_RATIO * _usual_step(series, previous, member)
 
-    This only ranks the segments that fit, so it allows nothing for rounding in the names.
-    """
+
+def names_show_an_overlap(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether the times in their names have the second start before the first one's timestamps end."""
     end = series.stream_end(previous)
-    if end is None:
+    step = name_step(previous.name, member.name)
+    if not end or end.time is None or step is None:
         return False
-    usual_step = max(end.seconds, _name_step_before(series, previous))
-
-    # If no file was written before with an earlier name, as when the clock has just gone back, the step
-    # before may be missing or from other footage. The step after then counts too.
-    written_before = next(series.earlier_by_time(previous), None)
-    written_after = next(series.later_by_time(member), None)
-    follows_on = written_before is not None and (name_step(written_before.name, previous.name) or 0.0) > 0
-    if written_after and not follows_on:
-        usual_step = max(usual_step, name_step(member.name, written_after.name) or 0.0)
-    return _forward_name_step(previous, member) > _MAX_STEP_RATIO * usual_step
+    return 0 < step < end.seconds - MAX_JITTER_SECONDS
 
 
-def _forward_name_step(previous: SeriesMember, member: SeriesMember) -> float:
-    """Return the fewest seconds that may have passed between two names, or 0 if either has no time."""
-    previous_time = time_in(previous.name)
-    time = time_in(member.name)
-    if previous_time is None or time is None:
-        return 0.0
-    return min((step for step in possible_steps(previous_time, time) if step >= 0), default=0.0)
+def _usual_step(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> float:
+    """Return the seconds that are expected between the times in the names of two consecutive segments.
 
-
-def _name_step_before(series: SeriesIndex, member: SeriesMember) -> float:
-    """Return the seconds from the name before this one to its own, or 0 if there is no such time.
-
-    The file before it by name may not be the one that was written before it. The longer step then counts.
+    That is the first one's length. But a length may rest on a guessed frame rate, so the median of three
+    steps beside the two counts instead if it is longer. Any one of those may span a hole, or lead to the
+    other pass of the hour that repeats in autumn.
     """
-    earlier = [*islice(series.earlier_by_name(member), 1), *islice(series.earlier_by_time(member), 1)]
-    return max((name_step(other.name, member.name) or 0.0 for other in earlier), default=0.0)
+    pairs = [
+        (next(series.earlier_by_name(previous), None), previous),
+        (next(series.earlier_by_time(previous), None), previous),
+        (member, next(series.later_by_time(member), None)),
+    ]
+    steps = [name_step(first.name, second.name) for first, second in pairs if first and second]
+    forward_steps = [step for step in steps if step and step > 0]
+    end = series.stream_end(previous)
+    return max(end.seconds if end else 0.0, statistics.median_high(forward_steps or [0.0]))
 
 
 def timestamps_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -211,20 +183,38 @@ def names_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: Se
         return False
     max_seconds = _MAX_STRETCH * end.seconds
     if end.time is None:  # At a very low frame rate, the guess is further off, and only the names tell.
-        max_seconds = max(
-            _MAX_GUESSED_STRETCH * end.seconds, _MAX_STRETCH * _name_step_before(series, previous)
-        )
-    previous_time = time_in(previous.name)
-    time = time_in(member.name)
-    if previous_time is not None and time is not None and time != previous_time:
-        max_step = max_seconds + MAX_JITTER_SECONDS
-        return any(0 < step <= max_step for step in possible_steps(previous_time, time))
+        usual_step = _usual_step(series, previous, member)
+        max_seconds = max(_MAX_GUESSED_STRETCH * end.seconds, _MAX_STRETCH * usual_step)
+    elapsed = seconds_elapsed(previous.name, member.name)
+    if elapsed is not None:
+        return elapsed <= max_seconds + MAX_JITTER_SECONDS
     previous_number = last_number(previous.name)
     return previous_number is not None and last_number(member.name) == previous_number + 1
 
 
-def _timestamps_contradict(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether a segment's timestamps neither go on from about where another's end, nor start afresh."""
+def _fits_by_name(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether their names leave no room between two segments, and no timestamps overrule that."""
+    return names_are_contiguous(series, previous, member) and not _timestamps_overrule(
+        series, previous, member
+    )
+
+
+def _counter_wraps(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether a member's counter has started again, and the clocks leave no gap after ``previous``."""
+    return (
+        last_number(member.name) in (0, 1)
+        and clocks_are_contiguous(series, previous, member)
+        and not _timestamps_overrule(series, previous, member)
+    )
+
+
+def _timestamps_overrule(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether a segment's timestamps neither go on from about where another's end, nor start afresh.
+
+    They overrule only a counter. Where the name has a time, the answer is no.
+    """
+    if time_in(member.name) is not None:
+        return False
     start = series.stream_start(member)
     end = series.stream_end(previous)
     if not start or not end or start.time is None or end.time is None:
@@ -239,8 +229,3 @@ def _timestamps_contradict(series: SeriesIndex, previous: SeriesMember, member: 
     previous_start = end.time - end.seconds
     starts_afresh = start.time <= _MAX_FRESH_START or abs(start.time - previous_start) <= _MAX_FRESH_START
     return not goes_on and not starts_afresh
-
-
-def _counter_wraps(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether a member's counter has started again, and the clocks leave no gap after ``previous``."""
-    return last_number(member.name) in (0, 1) and clocks_are_contiguous(series, previous, member)

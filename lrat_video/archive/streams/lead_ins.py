@@ -6,43 +6,30 @@ from the last keyframe on. If the recorder writes the codec's parameter sets onl
 start with a *tail*, which is the end of a deleted segment that the archive has kept.
 
 ``predecessors.py`` gives the chain. But a recorder that restarts begins a new *run*, which uses the names and
-timestamps of the last, so the chain may be of another run. Where the right one may be elsewhere, the pictures
-decide (``trial_decoding.py``). ``dependencies.py`` is the only caller.
+timestamps of the last, so the chain may be of another run. Where several chains fit, or one is in doubt
+(``doubts.py``), the pictures decide (``trial_decoding.py``). ``dependencies.py`` is the only caller.
 """
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
 from ...base.h26x.packets import PASSTHROUGH_CODECS
-from ...base.times import SECONDS_PER_DAY
 from ...media.bitstream.continuity import LeadIn, StreamTail
-from .contiguity import (
-    LONG_PAUSE,
-    abutting_before,
-    are_written_long_apart,
-    clocks_are_contiguous,
-    fits_only_loosely,
-    modification_times_are_contiguous,
-    names_are_contiguous,
-    rivals_before,
-    timestamps_are_contiguous,
-)
-from .names import time_in
+from .contiguity import abutting_before, clocks_are_contiguous, rivals_before, timestamps_are_contiguous
+from .doubts import Doubt, doubt_about
 from .predecessors import predecessor, previous_across_gap, successor
 from .series import SeriesIndex, SeriesMember
-from .trial_decoding import REFRESH_STARTS_TO_RENEW, decodes_cleanly, jump_at_keyframe
+from .trial_decoding import FRAMES_AFTER_KEYFRAME, REFRESH_STARTS_TO_RENEW, decodes_cleanly, jump_at_keyframe
 
 # A stream is not followed through more segments than this.
 _MAX_CHAIN_SEGMENTS = 1000
 # An open GOP or an intra refresh needs the GOP before it, but none before that.
 _MAX_GOPS_NEEDED = 2
-# A clock is taken for unset if the time in a name is this many seconds from the file's own.
-_UNSET_CLOCK_ERROR = 365 * SECONDS_PER_DAY
-# A lead-in in doubt is refused if more than this share of the picture jumps at the next keyframe.
-# A digit of a clock that turns at just that frame takes less.
-_MAX_JUMP_SHARE = 0.0005
+# A lead-in is refused if more than this share of the picture jumps at the next keyframe. After a true one,
+# a digit of a clock that turns at just that frame stays under 0.05%, and a person who moves then under 1%.
+_MAX_JUMP_SHARE = {Doubt.NONE: 1.0, Doubt.SLIGHT: 0.01, Doubt.SERIOUS: 0.0005}
 
 
 class LeadInChoice(NamedTuple):
@@ -56,14 +43,10 @@ class LeadInChoice(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    """A lead-in that decodes.
-
-    It ``may_be_a_stranger`` to the segment if a join since its last keyframe has a long pause, or names that
-    fit only loosely.
-    """
+    """A lead-in that decodes. ``doubt`` is the most about any join since its last keyframe."""
 
     lead_in: LeadIn
-    may_be_a_stranger: bool
+    doubt: Doubt
 
 
 class LeadInFinder:
@@ -97,10 +80,8 @@ class LeadInFinder:
             lead_in = self._decodable_lead_in(member, candidate_chain, codec)
             if lead_in:
                 joins = pairwise([*self._from_last_keyframe(candidate_chain), member])
-                may_be_a_stranger = any(
-                    self._is_long_pause(*join) or fits_only_loosely(self.series, *join) for join in joins
-                )
-                candidates.append(_Candidate(lead_in, may_be_a_stranger))
+                doubt = max(doubt_about(self.series, *join) for join in joins)
+                candidates.append(_Candidate(lead_in, doubt))
         return candidates
 
     def _from_last_keyframe(self, chain: list[SeriesMember]) -> list[SeriesMember]:
@@ -112,46 +93,53 @@ class LeadInFinder:
         return chain[max(with_keyframe, default=0) :]
 
     def _choose(self, member: SeriesMember, candidates: list[_Candidate]) -> LeadIn | None:
-        """Return the candidate's lead-in that is to be taken, or None if none is confirmed.
+        """Return the candidate's lead-in that is to be taken, or None if the pictures allow none.
 
-        A single candidate is trusted, unless it may be a stranger. Otherwise the one after which the picture
-        jumps least is taken, once a keyframe has come to judge by. If that one may be a stranger, its jump
-        must also be small.
+        The one after which the picture jumps least is taken, unless that jump is too much for its doubt.
+        Until a keyframe has come to judge by, none is taken, except a lone one with no serious doubt.
         """
-        if not candidates:
-            return None
-        if len(candidates) == 1 and not candidates[0].may_be_a_stranger:
-            return candidates[0].lead_in
+        if len(candidates) == 1 and candidates[0].doubt is not Doubt.SERIOUS:
+            return None if self._is_refuted(member, candidates[0]) else candidates[0].lead_in
 
         jumps: dict[_Candidate, float] = {}
         for candidate in candidates:
-            paths = (os.path.abspath(other.path) for other in self._stream_from(member))
-            jump = jump_at_keyframe(candidate.lead_in, paths)
+            jump = jump_at_keyframe(candidate.lead_in, _absolute_paths(self._stream_from(member)))
             if jump is not None:
                 jumps[candidate] = jump
         if not jumps:
             return None
 
         best = min(jumps, key=jumps.__getitem__)
-        is_refused = best.may_be_a_stranger and jumps[best] > _MAX_JUMP_SHARE
-        return None if is_refused else best.lead_in
+        return best.lead_in if jumps[best] <= _MAX_JUMP_SHARE[best.doubt] else None
 
-    def _is_long_pause(self, previous: SeriesMember, member: SeriesMember) -> bool:
-        """Whether two segments lie far apart or out of order, by their names or else their files' times."""
-        previous_time = time_in(previous.name)
-        time = time_in(member.name)
-        if previous_time is None or time is None or abs(time - member.modified) > _UNSET_CLOCK_ERROR:
-            return are_written_long_apart(self.series, previous, member)
-        # A name tells when its file starts.
-        previous_end = self.series.stream_end(previous)
-        if previous_end and 0 <= time - previous_time <= previous_end.seconds + LONG_PAUSE:
+    def _is_refuted(self, member: SeriesMember, candidate: _Candidate) -> bool:
+        """Whether a keyframe has come, at which the picture jumps too much for the candidate's doubt.
+
+        Any join before that keyframe may be the false one, so all the segments up to it are refuted together.
+        """
+        if candidate.doubt is Doubt.NONE:
             return False
-        # A step of an hour is a change of the clocks only if the files' times show no pause.
-        fits_a_clock_change = names_are_contiguous(self.series, previous, member)
-        is_clock_change = fits_a_clock_change and modification_times_are_contiguous(
-            self.series, previous, member
-        )
-        return not is_clock_change
+        # The frames after the keyframe can only lower the jump, so a quick look without them is often enough.
+        for frames_after in (0, FRAMES_AFTER_KEYFRAME):
+            paths = _absolute_paths(self._same_run_from(member))
+            jump = jump_at_keyframe(candidate.lead_in, paths, frames_after)
+            if jump is None or jump <= _MAX_JUMP_SHARE[candidate.doubt]:
+                return False
+        return True
+
+    def _same_run_from(self, member: SeriesMember) -> Iterator[SeriesMember]:
+        """Yield a segment and the files that follow it, but stop before one that may be of another run.
+
+        That is one that other footage fits too, or that starts at a keyframe and is joined by no timestamps.
+        """
+        yield member
+        for previous, following in pairwise(self._stream_from(member)):
+            start = self.series.stream_start(following)
+            needs_previous = start is not None and start.lacks_pictures
+            is_joined = needs_previous or timestamps_are_contiguous(self.series, previous, following)
+            if not is_joined or any(self._other_chains(following, [previous])):
+                return
+            yield following
 
     def successors_needed_to_judge(self, member: SeriesMember) -> list[SeriesMember]:
         """Return the files after a segment, up to the first in which the picture has been wholly renewed."""
@@ -220,7 +208,7 @@ class LeadInFinder:
 
     def _lead_in_of(self, member: SeriesMember, chain: list[SeriesMember], codec: str) -> LeadIn:
         """Return a lead-in of the chain's files, after a stored tail or the parameter sets they need."""
-        files = tuple(os.path.abspath(other.path) for other in chain if other.path)
+        files = tuple(_absolute_paths(chain))
         if chain and chain[0].stored_segment:
             stored = self.series.stored_tail(chain[0].stored_segment)
             if stored:
@@ -284,6 +272,11 @@ class LeadInFinder:
     def _has_parameter_sets(self, member: SeriesMember) -> bool:
         end = self.series.stream_end(member)
         return bool(end and end.sets)
+
+
+def _absolute_paths(members: Iterable[SeriesMember]) -> Iterator[str]:
+    """Yield the absolute paths of those members that are files, and not stored tails."""
+    return (os.path.abspath(member.path) for member in members if member.path)
 
 
 def _is_tail_of(tail: SeriesMember, original: SeriesMember) -> bool:

@@ -5,6 +5,7 @@ times and counters. ``series.py`` sorts a tree's files by this.
 """
 
 import functools
+import math
 import os
 import re
 from typing import NamedTuple
@@ -65,9 +66,17 @@ def name_step(earlier: str, later: str) -> float | None:
     return None if earlier_time is None or later_time is None else later_time - earlier_time
 
 
-def possible_steps(earlier: float, later: float) -> list[float]:
-    """Return the seconds that may have passed between two times in names, as the clocks may have changed."""
-    return [later - earlier + change for change in (0, -_CLOCK_CHANGE, _CLOCK_CHANGE)]
+def seconds_elapsed(earlier: str, later: str) -> float | None:
+    """Return the fewest seconds that may have passed from the time in one name to that in another.
+
+    The clocks may have changed by an hour on the way. The result is infinite if even that does not put the
+    second name after the first. It is None if the names do not tell, as either has no time or both the same.
+    """
+    step = name_step(earlier, later)
+    if not step:
+        return None
+    possible_steps = (step - _CLOCK_CHANGE, step, step + _CLOCK_CHANGE)
+    return min((seconds for seconds in possible_steps if seconds > 0), default=math.inf)
 
 
 def last_number(name: str) -> int | None:

@@ -9,7 +9,7 @@ for gaps by them.
 from itertools import chain
 
 from .contiguity import abutting_before, candidates_after, candidates_before, timestamps_are_contiguous
-from .names import possible_steps, time_in
+from .names import seconds_elapsed
 from .restarts import is_one_run
 from .series import SeriesIndex, SeriesMember, differ_in_label
 
@@ -49,12 +49,8 @@ def previous_across_gap(series: SeriesIndex, member: SeriesMember) -> SeriesMemb
     Returns None if there is none, or if the times in their names do not put it shortly before.
     """
     previous = next(chain(series.earlier_by_name(member), series.earlier_by_time(member)), None)
-    previous_time = previous and time_in(previous.name)
-    time = time_in(member.name)
-    if not previous_time or not time:
-        return previous
-    is_shortly_before = any(0 <= step <= _MAX_GAP_SECONDS for step in possible_steps(previous_time, time))
-    return previous if is_shortly_before else None
+    elapsed = seconds_elapsed(previous.name, member.name) if previous else None
+    return previous if elapsed is None or elapsed <= _MAX_GAP_SECONDS else None
 
 
 def _fits_equally(series: SeriesIndex, other: SeriesMember, best: SeriesMember, member: SeriesMember) -> bool:

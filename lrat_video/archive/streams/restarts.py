@@ -5,22 +5,27 @@ A *segment* is one file of a stream, and ``series`` is the ``SeriesIndex`` that 
 new run may use the old names and timestamps again. A segment that is decoded after one of another run gives
 wrong pictures, so ``predecessors.py`` asks ``is_one_run`` of each pair that seems to meet.
 
-For example, a recorder writes seg0 to seg5 on Monday. It restarts on Tuesday, and writes over seg0 to seg3.
+For example, a recorder writes seg0 to seg5 on Monday, and restarts on Tuesday. A false join shows in one of
+three ways:
 
-* Tuesday's seg3 seems to end where Monday's seg4 starts. But it was written later, so it is of a later run.
-* If Tuesday's seg5 then arrives before its seg4, it seems to follow Monday's seg4. But the file written just
-  before it is Tuesday's seg3, which is newer than that seg4 and further back in the stream.
+1. Tuesday's run writes over seg0 to seg3. Its seg3 seems to end where Monday's seg4 starts, but was written
+   after it.
+2. Tuesday's seg5 then arrives before its seg4, and seems to follow Monday's seg4. But the file written just
+   before it is Tuesday's seg3, which is newer than that seg4 and yet further back in the stream.
+3. Tuesday's run counts on from seg6 instead, with Monday's timestamps. If its seg6 is missing, its seg7 seems
+   to follow Monday's seg0. But seg1, which lies between the two by name, follows that already.
 
-Files that were copied or uploaded late are out of order too. They are told from a new run by the archive,
-which may know a name with other content, and by ``is_after_recorder_restart``. Here *previous* goes by the
-stream's order, and *newer* and *older* by modification times.
+Files that were copied or uploaded late are out of order too, as in 1 and 2. They are told from a new run by
+the archive, which may know a name with other content, and by ``is_after_recorder_restart``, which looks at
+the pattern of modification times. Here *previous* goes by the stream's order, and *newer* and *older* by
+modification times.
 """
 
 from itertools import islice
 
 from ...recorders.records import MAX_JITTER_SECONDS
 from ...recorders.start_corrections import is_after_recorder_restart
-from .contiguity import abutting_before, names_are_contiguous
+from .contiguity import abutting_before, candidates_before, names_are_contiguous, timestamps_are_contiguous
 from .names import series_of, time_in
 from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
 
@@ -29,26 +34,44 @@ _MAX_LATE_SEGMENTS = 20
 
 
 def is_one_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the recorder wrote two segments that seem to meet without starting again in between.
+    """Whether the recorder wrote two segments that seem to meet without starting again in between."""
+    return not (
+        _was_written_by_a_later_run(series, previous, member)
+        or _is_left_from_an_earlier_run(series, previous, member)
+        or _has_a_nearer_successor(series, previous, member)
+    )
 
-    A new run has the old names and timestamps. So ``previous`` may be of a later run than ``member``, or
-    it may be left from an earlier one, where the segment before ``member`` is missing.
+
+def _was_written_by_a_later_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether ``previous`` is of a later run than ``member`` (case 1). Names with times rule that out."""
+    return time_in(member.name) is None and _is_of_a_later_run(series, previous, member)
+
+
+def _is_left_from_an_earlier_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether a new run began after ``previous``, by the file written last before ``member`` (case 2).
+
+    Usually that file is ``previous`` itself, and the answer is no.
     """
-    has_timed_name = time_in(member.name) is not None
-    if not has_timed_name and _is_of_a_later_run(series, previous, member):
-        return False
-
-    # If the file written just before ``member`` is further back in the stream, a new run may have begun.
-    # Usually that file is ``previous`` itself, which is never of a later run than itself.
     latest = _written_last_before(series, member)
     if latest is None:
-        return True
-    if has_timed_name:
+        return False
+    if time_in(member.name) is None:
+        has_gone_back = name_order(latest) <= name_order(previous)
+    else:
         names_leave_a_gap = not names_are_contiguous(series, previous, member)
         has_gone_back = names_leave_a_gap and _ends_sooner(series, latest, previous)
-    else:
-        has_gone_back = name_order(latest) <= name_order(previous)
-    return not (has_gone_back and _is_of_a_later_run(series, latest, previous))
+    return has_gone_back and _is_of_a_later_run(series, latest, previous)
+
+
+def _has_a_nearer_successor(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether the timestamps of ``previous`` go on in a file between the two by name (case 3)."""
+    if names_are_contiguous(series, previous, member):
+        return False
+    return any(
+        name_order(previous) < name_order(other) < name_order(member)
+        and timestamps_are_contiguous(series, previous, other)
+        for other in candidates_before(series, member)
+    )
 
 
 def _written_last_before(series: SeriesIndex, member: SeriesMember) -> SeriesMember | None:

@@ -10,7 +10,7 @@ import functools
 import os
 from bisect import bisect_left
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
@@ -71,6 +71,16 @@ class _SortedVideos(NamedTuple):
         members = sorted(map(SeriesMember.from_entry, entries), key=key)
         return cls(members, {member.path: rank for rank, member in enumerate(members)})
 
+    def before(self, member: SeriesMember) -> Iterator[SeriesMember]:
+        """Yield the videos before this one, nearest first. A stored tail has no rank, and so none."""
+        rank = self.ranks.get(member.path, 0)
+        return (self.members[earlier] for earlier in range(rank - 1, -1, -1)[:_MAX_FILES_APART])
+
+    def after(self, member: SeriesMember) -> Iterator[SeriesMember]:
+        """Yield the videos after this one, nearest first. A stored tail has no rank, and so none."""
+        rank = self.ranks.get(member.path, len(self.members))
+        return (self.members[later] for later in range(rank + 1, len(self.members))[:_MAX_FILES_APART])
+
 
 class SeriesIndex:
     """All the series of one tree and its archive. No file is opened until it is asked about.
@@ -107,19 +117,19 @@ class SeriesIndex:
 
         With ``any_label``, the other series of its camera count too.
         """
-        return _earlier_in(self._by_name, member, any_label)
+        return _of_series(member, self._by_name.before(member), any_label)
 
     def later_by_name(self, member: SeriesMember) -> Iterator[SeriesMember]:
         """Yield the files of its series whose names sort after its own, nearest first."""
-        return _later_in(self._by_name, member)
+        return _of_series(member, self._by_name.after(member))
 
     def later_by_time(self, member: SeriesMember) -> Iterator[SeriesMember]:
         """Yield the files of its series that were written after it, nearest first."""
-        return _later_in(self._by_time, member)
+        return _of_series(member, self._by_time.after(member))
 
     def earlier_by_time(self, member: SeriesMember) -> Iterator[SeriesMember]:
         """Yield the files of its series that were written before it, nearest first."""
-        return _earlier_in(self._by_time, member, any_label=False)
+        return _of_series(member, self._by_time.before(member))
 
     def has_keyframe(self, member: SeriesMember) -> bool:
         """Whether a member can be read, and decoding can start in it, near enough to its end for a tail.
@@ -195,23 +205,15 @@ class SeriesIndex:
         return None
 
 
-def _earlier_in(order: _SortedVideos, member: SeriesMember, any_label: bool) -> Iterator[SeriesMember]:
-    """Yield the files of a member's series, or of its camera, that come before it, nearest first."""
-    rank = order.ranks.get(member.path, 0)
+def _of_series(
+    member: SeriesMember, others: Iterable[SeriesMember], any_label: bool = False
+) -> Iterator[SeriesMember]:
+    """Yield those of the others that are of a member's series, or with ``any_label``, of its camera."""
     series = series_of(member.name)
-    for earlier in range(rank - 1, max(rank - _MAX_FILES_APART, 0) - 1, -1):
-        other = series_of(order.members[earlier].name)
-        if other == series or (any_label and other.camera == series.camera):
-            yield order.members[earlier]
-
-
-def _later_in(order: _SortedVideos, member: SeriesMember) -> Iterator[SeriesMember]:
-    """Yield the files of a member's series that come after it, nearest first."""
-    rank = order.ranks.get(member.path, len(order.members))
-    series = series_of(member.name)
-    for later in range(rank + 1, min(rank + 1 + _MAX_FILES_APART, len(order.members))):
-        if series_of(order.members[later].name) == series:
-            yield order.members[later]
+    for other in others:
+        other_series = series_of(other.name)
+        if other_series == series or (any_label and other_series.camera == series.camera):
+            yield other
 
 
 def name_order(member: SeriesMember) -> tuple[list[str | int], str]:

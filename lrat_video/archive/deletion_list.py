@@ -27,9 +27,8 @@ Checked by ``_reason_for_recording``, once for all files that have the same cont
 Checked by ``_reason_for_file``, for each file:
 
 7. The original has not changed since this run found it.
-8. The caller has not called ``withhold`` for it. Both callers do so for a copy whose name is not recorded,
-   unless ``--drop names`` is given. ``ArchiveRun`` also does for a file that is dated in the future and may
-   still be written to.
+8. ``ArchiveRun`` has not called ``withhold`` for it. It does so for a file that is dated in the future and
+   may still be written to, and for a copy whose name could not be recorded.
 
 Checked last by ``_withhold_what_others_need``, because it depends on all the other files:
 

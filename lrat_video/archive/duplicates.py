@@ -5,21 +5,19 @@ files have its bytes. Pictures must also share their file name and time to count
 guesses which of the files is the *recorder's own*, as opposed to a later copy. That one is stored, as a
 *segment* (a run of frames) of a .lrat file, and its name gives the camera and the time. ``record_copy_names``
 then writes the other names to ``NAME.lrat.copies.json``, so that ``decompress --split`` gives each file back.
-``info --against`` writes no names, and asks ``copies_without_recorded_name`` which are missing.
 """
 
 import os
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from ..base.errors import LratError, explain
 from ..base.walker import FileEntry
 from ..codec.container.origins import Segment
-from ..jobs.copy_names import CopyName, add_copy_names, read_copy_names, under_each_name
+from ..jobs.copy_names import CopyName, add_copy_names
 from ..recorders.path_parser import time_from_name
 from .catalogue.catalogue import StoredSegment
 from .discover import HashedOriginal
@@ -112,8 +110,10 @@ def record_copy_names(
     """
     names_by_file: dict[str, dict[_CopyInFile, CopyName]] = defaultdict(dict)
     for copies, stored_segments in recordings:
-        for stored in _named_segments_of(copies[0], stored_segments):
+        for stored in stored_segments:
             segment = stored.segment
+            if not segment.name or not segment.content.is_same(copies[0].content):
+                continue
             for copy in _other_than_stored(copies, segment):
                 name = CopyName(
                     copy.entry.name,
@@ -130,44 +130,6 @@ def record_copy_names(
         except LratError as error:
             errors |= {key.path: explain(error) for key in names}
     return errors
-
-
-def copies_without_recorded_name(
-    copies: list[HashedOriginal], stored_segments: list[StoredSegment]
-) -> list[HashedOriginal]:
-    """Return the files of one recording whose names ``--split`` would not give back.
-
-    These are the names that ``record_copy_names`` has yet to write.
-    """
-    named_segments = _named_segments_of(copies[0], stored_segments)
-    if not named_segments:
-        return []
-
-    without_name = copies
-    for stored in named_segments:
-        for segment in _under_recorded_names(stored):
-            base_name = os.path.basename(segment.name)
-            namesakes = [copy for copy in copies if os.path.basename(copy.entry.name) == base_name]
-            if namesakes:
-                named = set(namesakes) - set(_other_than_stored(namesakes, segment))
-                without_name = [copy for copy in without_name if copy not in named]
-    return without_name
-
-
-def _named_segments_of(original: HashedOriginal, stored_segments: list[StoredSegment]) -> list[StoredSegment]:
-    """Return those segments that have a name, and were made of this very content."""
-    return [
-        stored
-        for stored in stored_segments
-        if stored.segment.name and stored.segment.content.is_same(original.content)
-    ]
-
-
-def _under_recorded_names(stored: StoredSegment) -> list[Segment]:
-    """Return a segment under each name that ``--split`` gives it. A damaged record of copies adds none."""
-    with suppress(LratError):
-        return under_each_name(stored.segment, read_copy_names(Path(stored.file)))
-    return [stored.segment]
 
 
 def _other_than_stored(copies: list[HashedOriginal], stored: Segment) -> list[HashedOriginal]:

@@ -21,7 +21,7 @@ class LossKind(StrEnum):
     DETAIL = "detail"  # Less picture quality than was promised or asked for
     HIDDEN = "hidden"  # Frames that an MP4's edit list hides, and that are not stored
     METADATA = "metadata"  # Tags, GPS and other such data that is not stored
-    NAMES = "names"  # A picture's name and time, or a copy's name, that are not stored
+    NAMES = "names"  # A picture's name and time that are not stored
     SOUND = "sound"  # A sound track that is not stored or cannot be played
     SUBTITLES = "subtitles"  # The same for subtitles
     TIMES = "times"  # Frame times that differ from those stored

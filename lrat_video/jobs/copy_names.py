@@ -38,16 +38,6 @@ class CopyName(NamedTuple):
         return (self.original, self.crc32) == (segment.name, segment.content.crc32)
 
 
-def under_each_name(segment: Segment, copies: list[CopyName]) -> list[Segment]:
-    """Return a segment, and the same again with the name and the modification time of each of its copies."""
-    renamed = [
-        segment._replace(name=copy.name, modified=copy.modified)
-        for copy in copies
-        if copy.is_copy_of(segment)
-    ]
-    return [segment, *renamed]
-
-
 def copy_names_path(lrat_file: Path) -> Path:
     """Return where the names of copies are kept for a .lrat file."""
     return lrat_file.with_name(f"{lrat_file.name}.copies.json")

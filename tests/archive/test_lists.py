@@ -230,29 +230,6 @@ def test_a_copy_whose_name_cannot_be_kept_is_not_listed(gate, run):
     assert run("archive", "rec", "arc", "--drop", "names")["kept"] == ["rec/visitor.mp4", *GATE]
 
 
-@pytest.mark.parametrize("copy", ["rec/gate/visitor.mp4", GATE[0].replace("rec/", "rec/case17/")])
-@pytest.mark.parametrize("command", ["archive rec arc", "compress rec -o arc --join 1h"])
-def test_against_lists_a_copy_only_once_its_name_is_recorded(gate, run, command, copy):
-    run(*command.split())
-    Path(copy).parent.mkdir(parents=True, exist_ok=True)
-    shutil.copy2(GATE[0], copy)
-    (row,) = run("info", "arc", "--against", "rec", status=1)["files"]
-    assert row["kept"] == GATE
-    assert row["differences"][0].startswith(f"{copy} is not safe to delete. Its name is not kept")
-    assert copy in run("info", "arc", "--against", "rec", "--drop", "names")["kept"]
-
-    run(*command.split())
-    assert sorted(run("info", "arc", "--against", "rec")["kept"]) == sorted([copy, *GATE])
-
-
-def test_against_knows_a_copys_name_from_another_folder_unless_its_record_is_damaged(gate, run):
-    copy = shutil.copy2(GATE[0], "rec/gate/visitor.mp4")
-    (file,) = run("archive", "rec", "arc")["files"]
-    assert run("info", "arc", "--against", "rec/gate")["kept"] == [*GATE, copy]
-    Path(f"{file}.copies.json").write_text("garbled")
-    assert run("info", "arc", "--against", "rec", status=1)["kept"] == GATE
-
-
 def test_every_command_sees_a_camera_that_is_kept_on_another_disk(gate, run):
     os.makedirs("disk/gate")
     os.mkdir("arc")

@@ -5,9 +5,9 @@ one. ``info.py`` calls ``check_against`` with the files that it has verified. Th
 compared afresh, with a temporary catalogue, so nothing is taken from the archive's own or written to it.
 
 Originals are recognised by their content. ``deletion_list.py`` decides which are safe to delete, as it does
-for ``lrat-video archive``. But here a file's age does not count, the name of a copy must be recorded already,
-and no quality is required beyond what each .lrat file promises. The result also names the originals that are
-*withheld* as not safe to delete, that are absent, or in whose place there is now another file.
+for ``lrat-video archive``. But here a file's age does not count, the names of copies are neither recorded nor
+required, and no quality is required beyond what each .lrat file promises. The result also names the originals
+that are *withheld* as not safe to delete, that are absent, or in whose place there is now another file.
 """
 
 import logging
@@ -26,7 +26,6 @@ from ..catalogue.catalogue import Catalogue, StoredSegment
 from ..catalogue.database import Database
 from ..deletion_list import DeletionList
 from ..discover import HashedOriginal, is_picture, outside_links_note, stem_of
-from ..duplicates import copies_without_recorded_name, group_by_content
 from ..identity import SegmentFinder
 from ..recording_state import RecordingState
 from ..streams.dependencies import StreamDependencies
@@ -35,11 +34,6 @@ from .cache import hash_original
 from .verifier import VerificationQuery, VerificationResult, Verifier
 
 log = logging.getLogger(__name__)
-
-_UNRECORDED_NAME_REASON = (
-    "Its name is not kept: the archive has its content only under another name. Run archive or "
-    "compress --join on its folder to record the name, or add --drop names."
-)
 
 
 @dataclass
@@ -172,12 +166,6 @@ def _reasons_to_withhold(
     for entry in entries:
         if entry not in compared:
             deletion_list.add_unprocessed(entry, "It is not in the archive.")
-
-    if LossKind.NAMES not in deletion_list.accepted_losses:
-        for copies in group_by_content(list(results)):
-            for copy in copies_without_recorded_name(copies, results[copies[0]].stored_segments):
-                deletion_list.withhold(copy.entry.path, _UNRECORDED_NAME_REASON)
-
     recordings = [
         RecordingState([original], result.stored_segments, result.verdict)
         for original, result in results.items()

@@ -38,7 +38,7 @@ from ...media.write.drawing import as_rgb
 from ...media.write.side_tracks import SideTracks
 from ...report.file_tables import ranges_text
 from ...report.results.files import DecompressFailure, DecompressResult
-from ..copy_names import read_copy_names, under_each_name
+from ..copy_names import CopyName, read_copy_names
 from .side_tracks import (
     StoredSpan,
     side_packets_by_segment,
@@ -150,7 +150,7 @@ class OriginalsRestorer:
                     if not ranges_overlap(file.span, span):
                         continue
                     self.progress(f"Decompressing {path.name}", file.first_frame, container.frame_count)
-                    for named_file in under_each_name(file, copies):
+                    for named_file in _under_each_name(file, copies):
                         original = _OriginalToRestore(
                             container=container,
                             segment=named_file,
@@ -257,6 +257,16 @@ class OriginalsRestorer:
                 break
         self._claimed_paths.add(path)
         return path
+
+
+def _under_each_name(segment: Segment, copies: list[CopyName]) -> list[Segment]:
+    """Return a segment, and the same again with the name and the modification time of each of its copies."""
+    renamed = [
+        segment._replace(name=copy.name, modified=copy.modified)
+        for copy in copies
+        if copy.is_copy_of(segment)
+    ]
+    return [segment, *renamed]
 
 
 def _safe_relative_path(name: str) -> Path:

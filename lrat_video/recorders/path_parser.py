@@ -175,7 +175,7 @@ class ParsedPath(NamedTuple):
         return TIME_MARK in before and before.rstrip("-_ T")[-1] in f"{TIME_MARK}/"
 
     def camera(self, non_camera_slots: Collection[int], with_title: bool = False) -> str:
-        """Return the camera's name: what is left of the path without the slots that are counters.
+        """Return the camera's name: what is left of the path without these slots, such as counters.
 
         A free title is part of it only if no folder names the camera, or if ``with_title`` is set.
         """

@@ -31,10 +31,10 @@ from ..codec.container.tracks import unpack_tags
 from ..codec.decode.player import DecoderCache, Player
 from ..jobs.decompression.side_tracks import (
     StoredSpan,
+    original_start_times,
     side_packets_between,
     side_tracks_for_span,
 )
-from ..jobs.decompression.side_tracks import segment_start_times as original_start_times
 from ..jobs.decompression.video_output import (
     frame_at,
     frames_for_video,

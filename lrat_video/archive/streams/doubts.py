@@ -30,7 +30,7 @@ _NAME_ROUNDING_SECONDS = 1.0
 _EARLIER_STEPS = 3
 
 
-class Doubt(IntEnum):
+class JoinDoubt(IntEnum):
     """How much reason there is to think that a join is false, from least to most."""
 
     # The modification times show that the second segment was written straight after the first.
@@ -41,11 +41,11 @@ class Doubt(IntEnum):
     SERIOUS = 2
 
 
-def doubt_about(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> Doubt:
+def doubt_about(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> JoinDoubt:
     """Return how much reason there is to think that ``member`` does not continue ``previous``."""
     if _is_long_pause(series, previous, member) or _fits_only_loosely(series, previous, member):
-        return Doubt.SERIOUS
-    return Doubt.NONE if _is_alone_written_just_before(series, previous, member) else Doubt.SLIGHT
+        return JoinDoubt.SERIOUS
+    return JoinDoubt.NONE if _is_alone_written_just_before(series, previous, member) else JoinDoubt.SLIGHT
 
 
 def _is_long_pause(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:

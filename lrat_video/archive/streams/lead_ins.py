@@ -18,7 +18,7 @@ from typing import NamedTuple
 from ...base.h26x.packets import PASSTHROUGH_CODECS
 from ...media.bitstream.continuity import LeadIn, StreamTail
 from .contiguity import abutting_before, clocks_are_contiguous, rivals_before, timestamps_are_contiguous
-from .doubts import Doubt, doubt_about
+from .doubts import JoinDoubt, doubt_about
 from .predecessors import predecessor, previous_across_gap, successor
 from .series import SeriesIndex, SeriesMember
 from .trial_decoding import FRAMES_AFTER_KEYFRAME, REFRESH_STARTS_TO_RENEW, decodes_cleanly, jump_at_keyframe
@@ -29,7 +29,7 @@ _MAX_CHAIN_SEGMENTS = 1000
 _MAX_GOPS_NEEDED = 2
 # A lead-in is refused if more than this share of the picture jumps at the next keyframe. After a true one,
 # a digit of a clock that turns at just that frame stays under 0.05%, and a person who moves then under 1%.
-_MAX_JUMP_SHARE = {Doubt.NONE: 1.0, Doubt.SLIGHT: 0.01, Doubt.SERIOUS: 0.0005}
+_MAX_JUMP_SHARE = {JoinDoubt.NONE: 1.0, JoinDoubt.SLIGHT: 0.01, JoinDoubt.SERIOUS: 0.0005}
 
 
 class LeadInChoice(NamedTuple):
@@ -46,7 +46,7 @@ class _Candidate(NamedTuple):
     """A lead-in that decodes. ``doubt`` is the most about any join since its last keyframe."""
 
     lead_in: LeadIn
-    doubt: Doubt
+    doubt: JoinDoubt
 
 
 class LeadInFinder:
@@ -98,7 +98,7 @@ class LeadInFinder:
         The one after which the picture jumps least is taken, unless that jump is too much for its doubt.
         Until a keyframe has come to judge by, none is taken, except a lone one with no serious doubt.
         """
-        if len(candidates) == 1 and candidates[0].doubt is not Doubt.SERIOUS:
+        if len(candidates) == 1 and candidates[0].doubt is not JoinDoubt.SERIOUS:
             return None if self._is_refuted(member, candidates[0]) else candidates[0].lead_in
 
         jumps: dict[_Candidate, float] = {}
@@ -117,7 +117,7 @@ class LeadInFinder:
 
         Any join before that keyframe may be the false one, so all the segments up to it are refuted together.
         """
-        if candidate.doubt is Doubt.NONE:
+        if candidate.doubt is JoinDoubt.NONE:
             return False
         # The frames after the keyframe can only lower the jump, so a quick look without them is often enough.
         for frames_after in (0, FRAMES_AFTER_KEYFRAME):

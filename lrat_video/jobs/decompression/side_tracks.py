@@ -94,10 +94,10 @@ def segments_overlapping(container: Container, span: range) -> list[Segment]:
     return []
 
 
-def segment_start_times(stored: StoredSpan) -> dict[int, Fraction]:
-    """Return the time in seconds of each segment that starts in or near a span, by its first frame's number.
+def original_start_times(stored: StoredSpan) -> dict[int, Fraction]:
+    """Return the time in seconds of each original that starts in or near a span, by its first frame's number.
 
-    A segment that starts in a damaged chunk is left out.
+    One that starts in a damaged chunk is left out.
     """
     container = stored.container
     entries = _chunks_around(stored)
@@ -131,7 +131,7 @@ def _sound_join_times(stored: StoredSpan, tracks: list[SideTrack]) -> list[Fract
     """Return the seconds at which one segment follows another, in or near a span, if there is sound."""
     if not any(track.is_sound for track in tracks):
         return []
-    return [time for first_frame, time in segment_start_times(stored).items() if first_frame != 0]
+    return [time for first_frame, time in original_start_times(stored).items() if first_frame != 0]
 
 
 def read_side_packets(stored: StoredSpan, tracks: list[SideTrack]) -> Iterator[TrackPacket]:
@@ -234,7 +234,7 @@ def extras_between(stored: StoredSpan, start: Fraction, end: Fraction | None) ->
     if not segments:
         return
     frames_of_segments = range(segments[0].first_frame, segments[-1].span.stop)
-    start_times = segment_start_times(StoredSpan(container, frames_of_segments))
+    start_times = original_start_times(StoredSpan(container, frames_of_segments))
     time_limit = math.inf if end is None else end - start - _EXTRA_TIME_ROUNDING
 
     for segment in segments:

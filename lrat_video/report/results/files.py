@@ -191,7 +191,7 @@ class DecompressResult(TypedDict):
         file: For one of many outputs, the .lrat file that it came from.
         lost_frames: The first and last frame of each damaged run that was left out. With --split, they count
             from the original's first frame.
-        end_lost: Whether the file's end is lost, so that there may have been more frames. False with --split.
+        end_lost: Whether the file's end is lost, so that there may have been more frames.
         copied: Whether the camera's own packets were copied, and not encoded again.
         extras: The path of the ZIP file with what else the originals held, if one was written.
     """

@@ -291,7 +291,7 @@ def mark_changes(
     statistics: PatchStatistics,
     thresholds: ChangeThresholds,
     is_watched: np.ndarray,
-    was_windy: np.ndarray,
+    was_dynamic: np.ndarray,
     workers: Workers,
 ) -> ChangeMarks:
     """Mark the cells of a chunk that must be coded at full size.
@@ -299,7 +299,7 @@ def mark_changes(
     Args:
         is_watched: (rows, columns) bool; the cells that are marked at a low, fixed threshold: clocks, spots
             that move by themselves, and suspected objects among leaves or waves.
-        was_windy: (rows, columns) bool; the cells that were restless before. Frequent marks there are not
+        was_dynamic: (rows, columns) bool; the cells that were restless before. Frequent marks there are not
             someone lingering.
     """
 
@@ -316,7 +316,7 @@ def mark_changes(
     marks = thresholds.mark_cells(strengths, energies)
 
     # Lower thresholds apply where someone lingers, in watched cells, and on the line of text beside those.
-    is_occupied = (marks.mean(axis=0) > _OCCUPIED_SHARE) & ~was_windy
+    is_occupied = (marks.mean(axis=0) > _OCCUPIED_SHARE) & ~was_dynamic
     marks |= (is_watched | is_occupied) & thresholds.differs_from_background(energies)
     marks |= is_watched & (peaks > thresholds.min_square)  # A thin, pale stroke.
     is_on_text_line = cv2.dilate(is_watched.view(np.uint8), np.ones(_TEXT_LINE_CELLS)) > 0

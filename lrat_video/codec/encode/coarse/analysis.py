@@ -111,7 +111,7 @@ class CoarseAnalyser:
             statistics,
             marking_thresholds,
             is_watched=self._is_watched | is_suspect,
-            was_windy=was_dynamic & (not review.is_scene_change),
+            was_dynamic=was_dynamic & (not review.is_scene_change),
             workers=workers,
         )
         analysis = CoarseAnalysis(

@@ -1,6 +1,7 @@
 """A restarted recorder's segment is not decoded after another run's, even where only the pictures tell."""
 
 import os
+from itertools import pairwise
 from pathlib import Path
 
 import av
@@ -12,7 +13,7 @@ from lrat_video.archive.streams import trial_decoding
 from lrat_video.archive.streams.trial_decoding import jumped_share
 from lrat_video.base.times import SECONDS_PER_DAY
 from tests.cameras import film
-from tests.recordings import LONG_AGO, aged, codes_in, rewrite
+from tests.recordings import LONG_AGO, aged, coded, codes_in, rewrite
 from tests.streams import RECORDERS, Recorder, dated_name, muxed, put_segments, segments_of
 
 # The number that stands for each day in the picture.
@@ -82,21 +83,6 @@ def test_a_stored_tail_wins_over_a_later_runs_file_when_the_times_are_lost(run):
     assert stored_frames() == frames_of(MONDAY, range(80)) + frames_of(TUESDAY, range(40))
 
 
-@pytest.mark.parametrize(
-    ("kind", "cut", "next_keyframe"), [("by the clock", 3, 50), ("by the clock, raw", 7, 75)]
-)
-def test_two_runs_that_were_copied_together_are_told_apart_by_their_pictures(run, kind, cut, next_keyframe):
-    put(range(cut), MONDAY, 0, spacing=0.01, kind=kind)
-    put(range(cut, 8), TUESDAY, 0, spacing=0.01, kind=kind)
-    assert f"seg{cut}{RECORDERS[kind].suffix}" in archive_and_delete()
-    assert [frame for frame in stored_frames() if frame[0] != MONDAY] == frames_of(
-        TUESDAY, range(next_keyframe, 80)
-    )
-    put(range(cut), TUESDAY, 0, spacing=0.01, kind=kind)
-    assert archive_and_delete() == []
-    assert [frame for frame in stored_frames() if frame[0] != MONDAY] == frames_of(TUESDAY, range(80))
-
-
 def test_a_segment_does_not_follow_one_that_a_nearer_file_continues(run):
     put(range(2), MONDAY, 0, spacing=0.01)
     # The new run counts on. Its first segment, seg2, is missing, and no keyframe follows to judge by.
@@ -105,24 +91,19 @@ def test_a_segment_does_not_follow_one_that_a_nearer_file_continues(run):
     assert stored_frames() == frames_of(MONDAY, range(20))
 
 
-@pytest.mark.parametrize("kind", ["by the clock", "by the clock, raw"])
-def test_the_first_keyframe_of_a_new_run_does_not_refute_the_end_of_the_last(run, kind):
-    put(range(2), MONDAY, 0, spacing=0.01, kind=kind)
-    put([0], TUESDAY, 1, kind=kind, name="seg2")
-    assert archive_and_delete() == []
-    assert stored_frames() == frames_of(MONDAY, range(20)) + frames_of(TUESDAY, range(10))
-
-
-def test_a_sudden_change_at_a_keyframe_withholds_nothing_if_the_files_times_show_one_run(run):
+@pytest.mark.parametrize("suffix", [".ts", ".mp4"])
+@pytest.mark.parametrize("spacing", [pytest.param(1, id="true times"), pytest.param(0.01, id="copied")])
+def test_a_light_that_comes_on_at_a_keyframe_costs_no_frames(run, suffix, spacing):
     frames = np.full((30, 64, 64), 50, np.uint8)
     frames[15:] = 200
     whole = film(Path("whole.ts"), frames, parameters="keyint=15:bframes=0")
     with av.open(str(whole)) as container:
         packets = [packet for packet in container.demux(video=0) if packet.size]
         for number in range(3):
-            data = muxed(packets[10 * number : 10 * number + 10], container.streams.video[0], ".ts")
-            aged(rewrite(f"rec/gate/seg{number}.ts", data), LONG_AGO + number)
+            data = muxed(packets[10 * number : 10 * number + 10], container.streams.video[0], suffix)
+            aged(rewrite(f"rec/gate/seg{number}{suffix}", data), LONG_AGO + spacing * number)
     assert archive_and_delete() == []
+    assert sum(len(open_lrat(path)) for path in Path("arc").rglob("*.lrat")) == len(frames)
 
 
 def test_of_two_lead_ins_none_is_taken_until_a_keyframe_comes(run):
@@ -261,6 +242,21 @@ def test_a_segment_does_not_follow_an_earlier_one_whose_time_the_clock_has_passe
     assert stored_frames() == frames_of(MONDAY, range(15)) + frames_of(
         TUESDAY, [*range(40, 45), *range(50, 65)]
     )
+
+
+def test_two_cameras_whose_names_fit_each_other_are_withheld_and_not_mixed(run):
+    for date, first_start in ((MONDAY, 0), (TUESDAY, 1)):
+        frames = np.concatenate([coded(range(30)), coded([date] * 30)], axis=1)
+        whole = film(Path("whole.mp4"), frames, rate=1, parameters="keyint=10:bframes=0", crf=20)
+        with av.open(str(whole)) as container:
+            packets = [packet for packet in container.demux(video=0) if packet.size]
+            for first, end in pairwise([0, 5, 15, 25]):
+                data = muxed(packets[first:end], container.streams.video[0], ".mp4")
+                path = rewrite(f"rec/gate/{dated_name(LONG_AGO + first_start + first)}.mp4", data)
+                aged(path, LONG_AGO + first_start + end)
+    assert len(archive_and_delete()) == 6
+    from_keyframes = [*range(5), *range(10, 15), *range(20, 25)]
+    assert stored_frames() == frames_of(MONDAY, from_keyframes) + frames_of(TUESDAY, from_keyframes)
 
 
 def test_a_late_first_segment_wins_over_that_of_the_run_before(run, put_in_phase):

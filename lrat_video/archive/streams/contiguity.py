@@ -131,6 +131,15 @@ def names_show_an_overlap(series: SeriesIndex, previous: SeriesMember, member: S
     return 0 < step < end.seconds - MAX_JITTER_SECONDS
 
 
+def names_meet(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether the step between the times in their names is the first one's length, by its timestamps."""
+    end = series.stream_end(previous)
+    step = name_step(previous.name, member.name)
+    if not end or end.time is None or step is None:
+        return False
+    return abs(step - end.seconds) <= MAX_JITTER_SECONDS
+
+
 def _usual_step(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> float:
     """Return the seconds that are expected between the times in the names of two consecutive segments.
 

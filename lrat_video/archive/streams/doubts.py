@@ -1,12 +1,14 @@
-"""Tell how far the names and modification times of two segments vouch for it that one continues the other.
+"""Tell whether the names and modification times of two segments suggest that other footage lies between them.
 
 A *segment* is one file of a recorder's stream, a *join* is two segments that seem to follow each other, and
 ``series`` is the ``SeriesIndex`` that knows all of them. A join may be false: a recorder that restarts uses
-its names and timestamps again, and a segment between the two may be missing. ``lead_ins.py`` has the pictures
-checked at a join, and the more doubt there is, the more strictly.
+its names and timestamps again, and a segment between the two may be missing. ``lead_ins.py`` takes a join
+that is in doubt only if the pictures confirm it.
+
+Doubt needs a sign against the join. That a copy has lost its modification times is none, as the pictures
+cannot tell a false join from a light that is switched on, and healthy streams would lose frames.
 """
 
-from enum import IntEnum
 from itertools import islice, pairwise
 
 from ...base.times import SECONDS_PER_DAY
@@ -20,7 +22,7 @@ from .contiguity import (
     timestamps_are_contiguous,
 )
 from .names import name_step, seconds_elapsed, time_in
-from .series import SeriesIndex, SeriesMember
+from .series import SeriesIndex, SeriesMember, name_order
 
 # A clock is taken for unset if the time in a name is this many seconds from the file's own.
 _UNSET_CLOCK_ERROR = 365 * SECONDS_PER_DAY
@@ -30,22 +32,20 @@ _NAME_ROUNDING_SECONDS = 1.0
 _EARLIER_STEPS = 3
 
 
-class JoinDoubt(IntEnum):
-    """How much reason there is to think that a join is false, from least to most."""
+def is_join_in_doubt(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether there is a sign that ``member`` does not continue ``previous``, although it seems to.
 
-    # The modification times show that the second segment was written straight after the first.
-    NONE = 0
-    # Nothing speaks against the join, but the modification times do not show it, as in a copy that lost them.
-    SLIGHT = 1
-    # Other footage may lie between: there was a long pause, or the names show a hole or an overlap.
-    SERIOUS = 2
-
-
-def doubt_about(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> JoinDoubt:
-    """Return how much reason there is to think that ``member`` does not continue ``previous``."""
-    if _is_long_pause(series, previous, member) or _fits_only_loosely(series, previous, member):
-        return JoinDoubt.SERIOUS
-    return JoinDoubt.NONE if _is_alone_written_just_before(series, previous, member) else JoinDoubt.SLIGHT
+    A long pause always counts. The other signs count only where no timestamps join the two.
+    """
+    if _is_long_pause(series, previous, member):
+        return True
+    if timestamps_are_contiguous(series, previous, member):
+        return False
+    return (
+        _names_show_a_hole(series, previous, member)
+        or names_show_an_overlap(series, previous, member)
+        or _clock_was_set_back(series, previous, member)
+    )
 
 
 def _is_long_pause(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -61,13 +61,6 @@ def _is_long_pause(series: SeriesIndex, previous: SeriesMember, member: SeriesMe
     # A step of an hour is a change of the clocks only if the files' times show no pause.
     fits_a_clock_change = names_are_contiguous(series, previous, member)
     return not (fits_a_clock_change and modification_times_are_contiguous(series, previous, member))
-
-
-def _fits_only_loosely(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether no timestamps join two segments, and the times in their names show a hole or an overlap."""
-    if timestamps_are_contiguous(series, previous, member):
-        return False
-    return _names_show_a_hole(series, previous, member) or names_show_an_overlap(series, previous, member)
 
 
 def _names_show_a_hole(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -86,13 +79,16 @@ def _names_show_a_hole(series: SeriesIndex, previous: SeriesMember, member: Seri
     return elapsed > max(HOLE_STEP_RATIO * expected, expected + _NAME_ROUNDING_SECONDS)
 
 
-def _is_alone_written_just_before(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether ``previous``, and no other file of the series, was finished as ``member`` was begun.
+def _clock_was_set_back(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether a file with a later name than ``member``, but not ``previous``, was finished as that was begun.
 
-    Two files seem to be if the recorder's clock was set back, so that it passed the same time twice.
+    Then the recorder's clock has passed the same times twice, and ``previous`` may be of the first pass.
     """
+    # One of the last two may be ``previous``.
     last_written = islice(series.earlier_by_time(member), 2)
-    others = [other for other in last_written if other.name != previous.name]
-    return modification_times_are_contiguous(series, previous, member) and not any(
-        modification_times_are_contiguous(series, other, member) for other in others
+    return any(
+        other.name != previous.name
+        and name_order(other) > name_order(member)
+        and modification_times_are_contiguous(series, other, member)
+        for other in last_written
     )

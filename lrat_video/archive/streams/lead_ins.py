@@ -18,18 +18,18 @@ from typing import NamedTuple
 from ...base.h26x.packets import PASSTHROUGH_CODECS
 from ...media.bitstream.continuity import LeadIn, StreamTail
 from .contiguity import abutting_before, clocks_are_contiguous, rivals_before, timestamps_are_contiguous
-from .doubts import JoinDoubt, doubt_about
+from .doubts import is_join_in_doubt
 from .predecessors import predecessor, previous_across_gap, successor
 from .series import SeriesIndex, SeriesMember
-from .trial_decoding import FRAMES_AFTER_KEYFRAME, REFRESH_STARTS_TO_RENEW, decodes_cleanly, jump_at_keyframe
+from .trial_decoding import REFRESH_STARTS_TO_RENEW, decodes_cleanly, jump_at_keyframe
 
 # A stream is not followed through more segments than this.
 _MAX_CHAIN_SEGMENTS = 1000
 # An open GOP or an intra refresh needs the GOP before it, but none before that.
 _MAX_GOPS_NEEDED = 2
-# A lead-in is refused if more than this share of the picture jumps at the next keyframe. After a true one,
-# a digit of a clock that turns at just that frame stays under 0.05%, and a person who moves then under 1%.
-_MAX_JUMP_SHARE = {JoinDoubt.NONE: 1.0, JoinDoubt.SLIGHT: 0.01, JoinDoubt.SERIOUS: 0.0005}
+# A lead-in in doubt is refused if more than this share of the picture jumps at the next keyframe.
+# A digit of a clock that turns at just that frame takes less.
+_MAX_JUMP_SHARE = 0.0005
 
 
 class LeadInChoice(NamedTuple):
@@ -43,10 +43,10 @@ class LeadInChoice(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    """A lead-in that decodes. ``doubt`` is the most about any join since its last keyframe."""
+    """A lead-in that decodes. It ``is_in_doubt`` if any join since its last keyframe is."""
 
     lead_in: LeadIn
-    doubt: JoinDoubt
+    is_in_doubt: bool
 
 
 class LeadInFinder:
@@ -80,8 +80,8 @@ class LeadInFinder:
             lead_in = self._decodable_lead_in(member, candidate_chain, codec)
             if lead_in:
                 joins = pairwise([*self._from_last_keyframe(candidate_chain), member])
-                doubt = max(doubt_about(self.series, *join) for join in joins)
-                candidates.append(_Candidate(lead_in, doubt))
+                is_in_doubt = any(is_join_in_doubt(self.series, *join) for join in joins)
+                candidates.append(_Candidate(lead_in, is_in_doubt))
         return candidates
 
     def _from_last_keyframe(self, chain: list[SeriesMember]) -> list[SeriesMember]:
@@ -95,11 +95,11 @@ class LeadInFinder:
     def _choose(self, member: SeriesMember, candidates: list[_Candidate]) -> LeadIn | None:
         """Return the candidate's lead-in that is to be taken, or None if the pictures allow none.
 
-        The one after which the picture jumps least is taken, unless that jump is too much for its doubt.
-        Until a keyframe has come to judge by, none is taken, except a lone one with no serious doubt.
+        A lone candidate that is not in doubt is trusted. Otherwise the one after which the picture jumps
+        least is taken, once a keyframe has come to judge by. If it is in doubt, its jump must also be small.
         """
-        if len(candidates) == 1 and candidates[0].doubt is not JoinDoubt.SERIOUS:
-            return None if self._is_refuted(member, candidates[0]) else candidates[0].lead_in
+        if len(candidates) == 1 and not candidates[0].is_in_doubt:
+            return candidates[0].lead_in
 
         jumps: dict[_Candidate, float] = {}
         for candidate in candidates:
@@ -110,36 +110,8 @@ class LeadInFinder:
             return None
 
         best = min(jumps, key=jumps.__getitem__)
-        return best.lead_in if jumps[best] <= _MAX_JUMP_SHARE[best.doubt] else None
-
-    def _is_refuted(self, member: SeriesMember, candidate: _Candidate) -> bool:
-        """Whether a keyframe has come, at which the picture jumps too much for the candidate's doubt.
-
-        Any join before that keyframe may be the false one, so all the segments up to it are refuted together.
-        """
-        if candidate.doubt is JoinDoubt.NONE:
-            return False
-        # The frames after the keyframe can only lower the jump, so a quick look without them is often enough.
-        for frames_after in (0, FRAMES_AFTER_KEYFRAME):
-            paths = _absolute_paths(self._same_run_from(member))
-            jump = jump_at_keyframe(candidate.lead_in, paths, frames_after)
-            if jump is None or jump <= _MAX_JUMP_SHARE[candidate.doubt]:
-                return False
-        return True
-
-    def _same_run_from(self, member: SeriesMember) -> Iterator[SeriesMember]:
-        """Yield a segment and the files that follow it, but stop before one that may be of another run.
-
-        That is one that other footage fits too, or that starts at a keyframe and is joined by no timestamps.
-        """
-        yield member
-        for previous, following in pairwise(self._stream_from(member)):
-            start = self.series.stream_start(following)
-            needs_previous = start is not None and start.lacks_pictures
-            is_joined = needs_previous or timestamps_are_contiguous(self.series, previous, following)
-            if not is_joined or any(self._other_chains(following, [previous])):
-                return
-            yield following
+        is_refused = best.is_in_doubt and jumps[best] > _MAX_JUMP_SHARE
+        return None if is_refused else best.lead_in
 
     def successors_needed_to_judge(self, member: SeriesMember) -> list[SeriesMember]:
         """Return the files after a segment, up to the first in which the picture has been wholly renewed."""

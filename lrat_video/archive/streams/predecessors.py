@@ -8,7 +8,13 @@ for gaps by them.
 
 from itertools import chain
 
-from .contiguity import abutting_before, candidates_after, candidates_before, timestamps_are_contiguous
+from .contiguity import (
+    abutting_before,
+    candidates_after,
+    candidates_before,
+    names_meet,
+    timestamps_are_contiguous,
+)
 from .names import seconds_elapsed
 from .restarts import is_one_run
 from .series import SeriesIndex, SeriesMember, differ_in_label
@@ -56,12 +62,14 @@ def previous_across_gap(series: SeriesIndex, member: SeriesMember) -> SeriesMemb
 def _fits_equally(series: SeriesIndex, other: SeriesMember, best: SeriesMember, member: SeriesMember) -> bool:
     """Whether another segment was written beside the best predecessor, and fits before ``member`` too."""
     end = series.stream_end(best)
-    return (
-        end is not None
-        and other.name != best.name
-        and not differ_in_label(other, best)
-        and abs(other.modified - best.modified) < end.seconds / 2
-        and timestamps_are_contiguous(series, other, member)
+    if end is None or other.name == best.name or differ_in_label(other, best):
+        return False
+    if abs(other.modified - best.modified) >= end.seconds / 2:
+        return False
+
+    if timestamps_are_contiguous(series, other, member):
         # The timestamps of a very short segment end about where those of the one before it do.
-        and not timestamps_are_contiguous(series, other, best)
+        return not timestamps_are_contiguous(series, other, best)
+    return names_meet(series, other, member) and not (
+        timestamps_are_contiguous(series, best, member) or names_meet(series, other, best)
     )

@@ -40,7 +40,7 @@ _MAX_FRAMES_TO_KEYFRAME = 2000
 # At most so many frames before the keyframe show what usually changes.
 _FRAMES_BEFORE = 60
 # The same after it. At 25 frames a second, the last two digits of a clock in the picture both turn in these.
-FRAMES_AFTER_KEYFRAME = 260
+_FRAMES_AFTER = 260
 # At most so many frames of an intra refresh are kept. What changes in any earlier ones counts as one step.
 _MAX_REFRESH_FRAMES = 300
 # A usual change counts for the samples in a square of this side around it, as things move on.
@@ -78,14 +78,11 @@ def decodes_cleanly(path: str, lead_in: LeadIn) -> bool:
     return False
 
 
-def jump_at_keyframe(
-    lead_in: LeadIn, paths: Iterable[str], frames_after: int = FRAMES_AFTER_KEYFRAME
-) -> float | None:
+def jump_at_keyframe(lead_in: LeadIn, paths: Iterable[str]) -> float | None:
     """Return the share of the picture that jumps when it is first renewed after a lead-in.
 
     ``paths`` are the absolute paths of the segment and of those that follow it. Only as many are read as are
-    needed. Returns None if the picture is not renewed in them, or changes its size there. What also changes
-    within ``frames_after`` more frames is no jump.
+    needed. Returns None if the picture is not renewed in them, or changes its size there.
     """
     end_of_lead_in: deque[_Picture] = deque(maxlen=_FRAMES_BEFORE)
     since_lead_in: deque[_Picture] = deque(maxlen=_MAX_REFRESH_FRAMES)
@@ -98,11 +95,9 @@ def jump_at_keyframe(
             refresh_starts += picture.starts_refresh
             if picture.is_keyframe:
                 before = [*end_of_lead_in, *since_lead_in][-_FRAMES_BEFORE:]
-                return _jump_at(picture, before, during=(), after=islice(pictures, frames_after))
+                return _jump_at(picture, before, during=(), after=pictures)
             if refresh_starts == REFRESH_STARTS_TO_RENEW:
-                return _jump_at(
-                    picture, end_of_lead_in, during=since_lead_in, after=islice(pictures, frames_after)
-                )
+                return _jump_at(picture, end_of_lead_in, during=since_lead_in, after=pictures)
             since_lead_in.append(picture)
     return None
 
@@ -116,7 +111,7 @@ def _jump_at(
     between = [picture.luma for picture in during]
     if not earlier or any(luma.shape != renewed.luma.shape for luma in (*earlier, *between)):
         return None
-    later = [picture.luma for picture in (renewed, *after)]
+    later = [picture.luma for picture in (renewed, *islice(after, _FRAMES_AFTER))]
     return jumped_share(earlier, [luma for luma in later if luma.shape == renewed.luma.shape], between)
 
 

@@ -1,10 +1,23 @@
-"""Tell whether one segment of a recorder's stream ends just where another starts.
+"""Tell whether one segment of a recorder's stream ends just where another segment starts.
 
-A *segment* is one file of a stream, and ``series`` is the ``SeriesIndex`` that knows all of them, and the
-*tails* (last packets) that the archive keeps of deleted ones. The best evidence is the timestamps in the two
-files, and then the times or counters in their names. Modification times rank the segments that fit, and are
-enough by themselves only where a counter starts again. A *label* is a word in a name, such as "motion", that
-does not name the camera. ``predecessors.py`` chooses among the segments that fit.
+The terms used here are:
+
+* A *segment* is one file of a stream. A *tail* is the last packets of a segment, which the archive keeps so
+  that they can stand in for the segment once it is deleted.
+* ``series`` is the ``SeriesIndex`` that knows all segments and tails. ``member`` is the segment that is asked
+  about, and ``previous`` is a segment or tail that may come just before ``member``.
+* *Timestamps* are the times of the packets inside a file. A raw H.264 or HEVC stream has none, so its length
+  rests on a guessed frame rate.
+* The *clocks* are the times outside the packets: the time in a file's name, which tells when the segment
+  started, or else the file's modification time, which tells when the segment ended.
+* A *counter* is a serial number in a name, such as the 7 of seg7.ts. A *label* is a word in a name, such as
+  "motion", that does not name the camera. A *step* is the seconds between the times in two names.
+* A segment *abuts*, or *fits before*, another segment if it seems to end just where the other starts.
+* *Rivals* are several segments that all fit before one segment, when the evidence disagrees on the best.
+
+The best evidence that two segments abut is their timestamps, and the next best is the times or counters in
+their names. Modification times help to rank the segments that fit, and are enough by themselves only where a
+counter starts again. ``predecessors.py`` chooses among the segments that fit.
 """
 
 import statistics
@@ -16,23 +29,27 @@ from ...recorders.records import MAX_JITTER_SECONDS, timestamps_meet
 from .names import last_number, name_step, seconds_elapsed, time_in
 from .series import SeriesIndex, SeriesMember, differ_in_label
 
-# A recorder may have restarted between two segments, if more seconds than this lie between them.
+# If more seconds than this lie between two segments, the recorder may have restarted between them.
 LONG_PAUSE = 600.0
-# A step between two names that is over this many usual steps is nearer to two of them than to one.
+# A step of more than this many usual steps is nearer to two steps than to one, so a segment may be missing.
 HOLE_STEP_RATIO = 1.5
-# So many files on either side of a segment by name are tried as its neighbour.
+# This many files on either side of a segment, in the order of their names, are tried as its neighbour.
 _MAX_TRIED = 3
-# A segment with timestamps lasts at most this many times as long as its packets say.
+# A segment with timestamps is taken to last at most this many times as long as its packets say.
 _MAX_STRETCH = 1.25
-# The same for one without timestamps, whose frame rate is a guess.
+# A segment without timestamps may last up to this many times its apparent length, as its frame rate is a
+# guess.
 _MAX_GUESSED_STRETCH = 6.0
-# Some recorders start the timestamps afresh in each segment. A first timestamp is taken for that if it is
-# within these seconds of zero, or of the first timestamp of the segment before.
+# Some recorders start the timestamps afresh in each segment. A segment is taken to start afresh if its first
+# timestamp is at most this many seconds, or is this near to the first timestamp of the segment before.
 _MAX_FRESH_START = 2.0
 
 
 class _SignsAgainst(NamedTuple):
-    """What speaks against a segment that fits before another. The weightiest comes first, for sorting."""
+    """The signs that a segment which fits before another is nevertheless the wrong one.
+
+    Segments are ranked by sorting these tuples, so the weightiest sign is the first field.
+    """
 
     has_another_label: bool
     may_skip_a_segment: bool
@@ -41,19 +58,29 @@ class _SignsAgainst(NamedTuple):
 
 
 def abutting_before(series: SeriesIndex, member: SeriesMember) -> Iterator[SeriesMember]:
-    """Yield the segments that end where this one starts, by the best evidence and likeliest first."""
+    """Yield the segments and tails that seem to end where ``member`` starts, likeliest first.
+
+    Those that fit by timestamps come first, then those that fit by names, and then those that fit because a
+    counter started again. Within each group they are ranked by the signs against them. A segment that fits in
+    several ways is yielded several times.
+    """
     for signs_by_segment in _fitting_with_signs(series, member):
         yield from sorted(signs_by_segment, key=signs_by_segment.__getitem__)
 
 
 def rivals_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
-    """Return all the segments that fit before this one if the evidence disagrees on them, and otherwise none.
+    """Return all the segments that fit before ``member`` if the evidence disagrees on them, or else none.
 
-    It disagrees if the nearest by name has a sign against it that another has not. That happens in the hour
-    that repeats in autumn, whose two passes have their names among each other, and where the names of two
-    runs overlap. But a late upload looks the same, so only the pictures can tell.
+    Only the best kind of evidence by which any segment fits is used. The evidence disagrees if the segment
+    that is nearest by name has a sign against it, and some other segment is free of that sign.
+
+    For example, when the clocks go back in autumn, an hour is recorded twice, and the names of the two passes
+    are interleaved. The nearest name may then belong to a file that was written an hour apart. The same
+    happens when a recorder restarts and its new names overlap its old ones. But a file that was uploaded late
+    looks no different, so only the pictures can tell which rival is right.
     """
     signs_by_segment = next(filter(None, _fitting_with_signs(series, member)), {})
+    # Each item is one sign's values for all the segments, starting with the segment that is nearest by name.
     each_sign = zip(*signs_by_segment.values(), strict=True)
     disagrees = any(of_nearest and not all(of_others) for of_nearest, *of_others in each_sign)
     return list(signs_by_segment) if disagrees else []
@@ -62,9 +89,10 @@ def rivals_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesMembe
 def _fitting_with_signs(
     series: SeriesIndex, member: SeriesMember
 ) -> Iterator[dict[SeriesMember, _SignsAgainst]]:
-    """Yield the segments that fit before this one by timestamps, then by names, then by a counter's wrapping.
+    """Yield the segments that fit before ``member``, in one dict for each kind of evidence.
 
-    Each of the three results maps those segments, nearest by name first, to what speaks against them.
+    The three kinds are, in order: timestamps, names, and a counter that has started again. Each dict maps a
+    segment to the signs against it, and has the order of ``candidates_before``.
     """
     candidates = candidates_before(series, member)
     for fits in (timestamps_are_contiguous, _fits_by_name, _counter_wraps):
@@ -85,9 +113,12 @@ def _signs_against(series: SeriesIndex, previous: SeriesMember, member: SeriesMe
 
 
 def candidates_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
-    """Return the files just before it by name and by time, and the nearest tails, nearest by name first.
+    """Return the segments and tails that are worth testing for whether they fit before ``member``.
 
-    Those of its camera with another label come last, as a recorder may relabel a stream on the way.
+    The candidates are the files just before ``member`` by name and by modification time, and the nearest
+    tails. They are sorted by how near the time in their name is to the time in the name of ``member``.
+    Because a recorder may change a stream's label midway, the same camera's segments with another label are
+    candidates too, but come last.
     """
     candidates = [
         *islice(series.earlier_by_name(member), _MAX_TRIED),
@@ -104,14 +135,18 @@ def candidates_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesM
 
 
 def candidates_after(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
-    """Return the file just after it by modification time, and then those just after it by name."""
+    """Return the file just after ``member`` by modification time, and then the next few files by name."""
     return [*islice(series.later_by_time(member), 1), *islice(series.later_by_name(member), _MAX_TRIED)]
 
 
 def are_written_long_apart(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the files' times show a long pause between two segments, or put the first much later."""
+    """Whether the modification times show a long pause between two segments, or a clearly wrong order.
+
+    The order is clearly wrong if ``previous`` was modified more than ``LONG_PAUSE`` seconds after ``member``.
+    """
     end = series.stream_end(member)
-    # A file is last modified when it ends. A copy that loses the times makes them nearly equal.
+    # A file is last modified when it ends, so the two times normally differ by the length of ``member``.
+    # Copying files without their times makes the times nearly equal, and that must not count as a pause.
     max_step = (end.seconds if end else 0.0) + LONG_PAUSE
     return not -LONG_PAUSE <= member.modified - previous.modified <= max_step
 
@@ -123,7 +158,10 @@ def _may_skip_a_segment(series: SeriesIndex, previous: SeriesMember, member: Ser
 
 
 def names_show_an_overlap(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the times in their names have the second start before the first one's timestamps end."""
+    """Whether, by the times in the names, ``member`` starts after ``previous`` starts but before it ends.
+
+    The answer is no if ``previous`` has no timestamps, because its length is then a guess.
+    """
     end = series.stream_end(previous)
     step = name_step(previous.name, member.name)
     if not end or end.time is None or step is None:
@@ -132,7 +170,7 @@ def names_show_an_overlap(series: SeriesIndex, previous: SeriesMember, member: S
 
 
 def names_meet(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the step between the times in their names is the first one's length, by its timestamps."""
+    """Whether ``previous`` has timestamps, and its length equals the step between the two names."""
     end = series.stream_end(previous)
     step = name_step(previous.name, member.name)
     if not end or end.time is None or step is None:
@@ -143,9 +181,9 @@ def names_meet(series: SeriesIndex, previous: SeriesMember, member: SeriesMember
 def _usual_step(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> float:
     """Return the seconds that are expected between the times in the names of two consecutive segments.
 
-    That is the first one's length. But a length may rest on a guessed frame rate, so the median of three
-    steps beside the two counts instead if it is longer. Any one of those may span a hole, or lead to the
-    other pass of the hour that repeats in autumn.
+    The expected step is the length of ``previous``. But that length may rest on a guessed frame rate, so the
+    median of up to three neighbouring steps is used instead if it is longer. The median is taken because any
+    one step may span a missing segment, or lead into the other pass of the hour that repeats in autumn.
     """
     pairs = [
         (next(series.earlier_by_name(previous), None), previous),
@@ -159,18 +197,22 @@ def _usual_step(series: SeriesIndex, previous: SeriesMember, member: SeriesMembe
 
 
 def timestamps_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether both have timestamps, and the second's start where the first's end."""
+    """Whether both segments have timestamps, and ``member`` starts at the time when ``previous`` ends."""
     start = series.start_time(member)
     end = series.stream_end(previous)
     if start is None or end is None or end.time is None:
         return False
-    # Where every segment starts at zero, a very short one also ends about there.
+    # If a recorder starts every segment at zero, a very short segment also ends near zero, and would seem to
+    # meet the next. So ``member`` must start nearer to the end of ``previous`` than to its start.
     starts_again = end.seconds / 2 < end.time - start <= MAX_JITTER_SECONDS
     return timestamps_meet(end.time, start) and not starts_again
 
 
 def clocks_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the times in their names, or else their modification times, leave no gap between them."""
+    """Whether the clocks leave no gap between two segments. The packets' timestamps are not compared.
+
+    The names decide if the name of ``member`` has a time. Otherwise the modification times decide.
+    """
     if time_in(member.name) is not None:
         return names_are_contiguous(series, previous, member)
     return modification_times_are_contiguous(series, previous, member)
@@ -179,19 +221,25 @@ def clocks_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: S
 def modification_times_are_contiguous(
     series: SeriesIndex, previous: SeriesMember, member: SeriesMember
 ) -> bool:
-    """Whether the second segment was written straight after the first, by their files' times."""
-    # A file is last modified when it ends, so the two times should differ by the second one's length.
+    """Whether the modification times show that ``member`` was written straight after ``previous``."""
+    # A file is last modified when it ends, so the two times should differ by the length of ``member``.
     end = series.stream_end(member)
     return end is not None and abs(member.modified - previous.modified - end.seconds) <= end.seconds / 2
 
 
 def names_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the times in their names, or else their counters, leave no room for a segment between."""
+    """Whether the names of two segments leave no room for another segment between them.
+
+    If the names have different times, the step must not be much longer than ``previous`` lasts, allowing for
+    an hour's change of the clocks. Otherwise the counter must go up by one, as from seg7.ts to seg8.ts.
+    """
     end = series.stream_end(previous)
     if end is None:
         return False
     max_seconds = _MAX_STRETCH * end.seconds
-    if end.time is None:  # At a very low frame rate, the guess is further off, and only the names tell.
+    if end.time is None:
+        # Without timestamps, the length rests on a guessed frame rate. If the true rate is very low, even
+        # ``_MAX_GUESSED_STRETCH`` is too little, and only the steps between other names show the length.
         usual_step = _usual_step(series, previous, member)
         max_seconds = max(_MAX_GUESSED_STRETCH * end.seconds, _MAX_STRETCH * usual_step)
     elapsed = seconds_elapsed(previous.name, member.name)
@@ -202,14 +250,17 @@ def names_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: Se
 
 
 def _fits_by_name(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether their names leave no room between two segments, and no timestamps overrule that."""
+    """Whether the names leave no room between two segments, and the timestamps do not contradict that."""
     return names_are_contiguous(series, previous, member) and not _timestamps_overrule(
         series, previous, member
     )
 
 
 def _counter_wraps(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether a member's counter has started again, and the clocks leave no gap after ``previous``."""
+    """Whether the counter of ``member`` is back at 0 or 1, and the clocks leave no gap after ``previous``.
+
+    An example is seg999.ts followed by seg000.ts. The timestamps must not contradict the fit.
+    """
     return (
         last_number(member.name) in (0, 1)
         and clocks_are_contiguous(series, previous, member)
@@ -218,9 +269,10 @@ def _counter_wraps(series: SeriesIndex, previous: SeriesMember, member: SeriesMe
 
 
 def _timestamps_overrule(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether a segment's timestamps neither go on from about where another's end, nor start afresh.
+    """Whether the timestamps show that ``member`` does not follow ``previous``, whatever the counters say.
 
-    They overrule only a counter. Where the name has a time, the answer is no.
+    That is so if the timestamps of ``member`` neither go on from about where ``previous`` ends, nor start
+    afresh. Timestamps overrule only a counter, so the answer is no if the name of ``member`` has a time.
     """
     if time_in(member.name) is not None:
         return False
@@ -228,7 +280,7 @@ def _timestamps_overrule(series: SeriesIndex, previous: SeriesMember, member: Se
     end = series.stream_end(previous)
     if not start or not end or start.time is None or end.time is None:
         return False
-    # Timestamps may skip ahead at a cut, if the files' times show that the recorder paused for as long.
+    # Timestamps may skip ahead between two segments, if the modification times show an equally long pause.
     member_end = series.end_time(member)
     pause = member.modified - previous.modified
     has_paused = (

@@ -1,12 +1,17 @@
 """Tell whether the names and modification times of two segments suggest that other footage lies between them.
 
-A *segment* is one file of a recorder's stream, a *join* is two segments that seem to follow each other, and
-``series`` is the ``SeriesIndex`` that knows all of them. A join may be false: a recorder that restarts uses
-its names and timestamps again, and a segment between the two may be missing. ``lead_ins.py`` takes a join
-that is in doubt only if the pictures confirm it.
+A *segment* is one file of a recorder's stream, and ``series`` is the ``SeriesIndex`` that knows all segments.
+A *join* is a pair of segments, ``previous`` and ``member``, in which the second seems to continue the first.
+*Timestamps* are the times of the packets inside a file. A *step* is the seconds between the times in two
+files' names.
 
-Doubt needs a sign against the join. That a copy has lost its modification times is none, as the pictures
-cannot tell a false join from a light that is switched on, and healthy streams would lose frames.
+A join may be false, because a recorder that restarts uses its names and timestamps again, or because a
+segment between the two is missing. ``lead_ins.py`` accepts a join that is in doubt only if the decoded
+pictures confirm it.
+
+A join is in doubt only if there is a positive sign against it. Files that were copied without their
+modification times show no such sign, and their joins are trusted. Doubting those joins would make healthy
+streams lose frames, since the test on the pictures cannot tell a false join from a light being switched on.
 """
 
 from itertools import islice, pairwise
@@ -24,18 +29,20 @@ from .contiguity import (
 from .names import name_step, seconds_elapsed, time_in
 from .series import SeriesIndex, SeriesMember, name_order
 
-# A clock is taken for unset if the time in a name is this many seconds from the file's own.
+# The recorder's clock is taken to be unset if the time in a file's name is more than this many seconds from
+# the file's modification time.
 _UNSET_CLOCK_ERROR = 365 * SECONDS_PER_DAY
 # Names have whole seconds, so two steps between them may differ by this much in a steady recording.
 _NAME_ROUNDING_SECONDS = 1.0
-# The step between two names is held against so many steps before it.
+# The step at a join is compared with this many steps before it.
 _EARLIER_STEPS = 3
 
 
 def is_join_in_doubt(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
     """Whether there is a sign that ``member`` does not continue ``previous``, although it seems to.
 
-    A long pause always counts. The other signs count only where no timestamps join the two.
+    A long pause always puts the join in doubt. The other three signs are ignored if the timestamps of
+    ``member`` start where the timestamps of ``previous`` end.
     """
     if _is_long_pause(series, previous, member):
         return True
@@ -49,7 +56,12 @@ def is_join_in_doubt(series: SeriesIndex, previous: SeriesMember, member: Series
 
 
 def _is_long_pause(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether two segments lie far apart or out of order, by their names or else their files' times."""
+    """Whether more than ``LONG_PAUSE`` (ten minutes) lies between two segments, or they are out of order.
+
+    The times in the names decide, and a step backwards counts as out of order, unless a change to or from
+    summer time explains the step. If a name has no time, or the recorder's clock was unset, the modification
+    times decide instead. Those count as out of order only if they go back by more than ``LONG_PAUSE``.
+    """
     previous_time = time_in(previous.name)
     time = time_in(member.name)
     if previous_time is None or time is None or abs(time - member.modified) > _UNSET_CLOCK_ERROR:
@@ -58,17 +70,23 @@ def _is_long_pause(series: SeriesIndex, previous: SeriesMember, member: SeriesMe
     previous_end = series.stream_end(previous)
     if previous_end and 0 <= time - previous_time <= previous_end.seconds + LONG_PAUSE:
         return False
-    # A step of an hour is a change of the clocks only if the files' times show no pause.
+    # ``names_are_contiguous`` allows for the clocks being changed by an hour. But a real pause of an hour
+    # gives the same names, so the change is believed only if the modification times show no pause.
     fits_a_clock_change = names_are_contiguous(series, previous, member)
     return not (fits_a_clock_change and modification_times_are_contiguous(series, previous, member))
 
 
 def _names_show_a_hole(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the step between their names is much longer than the first segment, and than an earlier step.
+    """Whether the step between the two names is so long that a segment may be missing between them.
 
-    The earlier steps count as a length may rest on a guessed frame rate. The shortest is taken and not the
-    usual one, since to miss a hole may cost frames, and to see one too many only has the pictures checked.
+    For example, if segments last a minute and 12:00:00 is followed by 12:02:00, then 12:01:00 is missing.
+
+    The step is compared with the length of ``previous``. Because that length may rest on a guessed frame
+    rate, the shortest of the earlier steps is used instead if it is longer. The shortest step is chosen, and
+    not the usual one, to err towards doubt: an overlooked hole may cost frames, while a false alarm only
+    causes the pictures to be checked.
     """
+    # ``seconds_elapsed`` allows for an hour's change of the clocks. ``name_step`` is the plain difference.
     elapsed = seconds_elapsed(previous.name, member.name)
     end = series.stream_end(previous)
     if elapsed is None or end is None:
@@ -80,11 +98,13 @@ def _names_show_a_hole(series: SeriesIndex, previous: SeriesMember, member: Seri
 
 
 def _clock_was_set_back(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether a file with a later name than ``member``, but not ``previous``, was finished as that was begun.
+    """Whether the names went backwards just as ``member`` began, which shows that the clock was set back.
 
-    Then the recorder's clock has passed the same times twice, and ``previous`` may be of the first pass.
+    The sign is a file, other than ``previous``, that was finished when ``member`` began and yet has a later
+    name. For example, the recorder finishes 12:05:00 and goes straight on with 12:03:00. Its clock has then
+    passed the same times twice, and the 12:02:00 that seems to come before may be from the first pass.
     """
-    # One of the last two may be ``previous``.
+    # Look at the two files that were written last before ``member``, because one of them may be ``previous``.
     last_written = islice(series.earlier_by_time(member), 2)
     return any(
         other.name != previous.name

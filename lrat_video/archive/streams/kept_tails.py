@@ -1,9 +1,15 @@
-"""Decide what to store of each segment's tail, for a successor that comes only after it is deleted.
+"""Decide how much of each segment's end to store, in case the next segment arrives after it is deleted.
 
-A *segment* is one file of a recorder's stream. If the recorder cuts between keyframes, a segment decodes only
-after the *tail* of the one before it: the packets of its last group of pictures (GOP), and its parameter
-sets. Those are then the later segment's *lead-in*. Keeping a tail in the archive costs its bytes in the
-original, so it is kept only where it may be needed.
+A *segment* is one file of a recorder's stream. Its *tail* is the packets of its last group of pictures (GOP),
+and the codec's parameter sets. If the recorder cuts between keyframes, a segment decodes in full only after
+the tail of the segment before. What is decoded first in that way is the later segment's *lead-in*.
+
+For example, seg7.ts is archived and deleted tonight, and seg8.ts arrives tomorrow and starts in the middle of
+a GOP. The first frames of seg8.ts can be decoded only if the archive has kept the tail of seg7.ts. A tail
+takes as many bytes in the archive as it did in the original, so it is kept only where it may be needed.
+
+A *group* is the clips that go into one .lrat file. ``series`` is the ``SeriesIndex`` that knows all segments,
+and a *member* is its record of one segment.
 
 ``assign_kept_tails`` is called between ``plan.group_into_files`` and ``store.py``.
 ``media/bitstream/continuity.py`` reads tails, and ``jobs/stream_tails.py`` stores them.
@@ -20,13 +26,14 @@ from .names import is_first_hls_name
 from .predecessors import predecessor, previous_across_gap
 from .series import SeriesIndex, SeriesMember
 
-# If more segments in a row start at keyframes, their recorder is taken to cut only there.
+# Up to this many segments in a row may start at keyframes by chance. If more do, their recorder is taken to
+# cut only at keyframes.
 _MAX_KEYFRAME_STARTS_BY_CHANCE = 3
 
 
 def assign_kept_tails(groups: list[list[ClipToStore]], series: SeriesIndex) -> list[list[ClipToStore]]:
-    """Return the groups, one for each .lrat file, with each clip's link saying what to keep of its tail."""
-    # The last file of a clip's lead-in is the segment just before it.
+    """Return the groups with each clip's ``link.kept_tail`` set to how much of the clip's tail to store."""
+    # The last file of a clip's lead-in is the segment just before that clip.
     lead_ins = (clip.link.lead_in for group in groups for clip in group)
     continued_paths = {lead_in.files[-1] for lead_in in lead_ins if lead_in and lead_in.files}
     return [
@@ -41,21 +48,22 @@ def assign_kept_tails(groups: list[list[ClipToStore]], series: SeriesIndex) -> l
 def _tails_of(
     group: list[ClipToStore], continued_paths: set[str], series: SeriesIndex
 ) -> list[TailRetention]:
-    """Return what to keep of each clip's tail.
+    """Return how much of its tail to keep for each clip of a group.
 
-    ``continued_paths`` has the absolute paths of the files whose successors are being stored now. Nothing
-    later needs the pictures of those.
+    ``continued_paths`` has the absolute paths of the files whose next segment is being stored now. No segment
+    that arrives later can need the pictures of those files.
     """
     members = [member for clip in group if (member := series.member_at(clip.path))]
-    if len(members) < len(group) or not series.stream_start(members[-1]):  # Pictures have no tails.
+    # Only readable videos have tails. A clip that is made of picture files is not a member of any series.
+    if len(members) < len(group) or not series.stream_start(members[-1]):
         return [TailRetention.NOTHING] * len(group)
 
     # A lead-in with pictures shows that this recorder cuts between keyframes.
     is_cut_anywhere = any(clip.link.has_pictures for clip in group)
 
-    # A few segments cannot show how the stream is cut.
+    # A few segments that all start at keyframes do not prove that the recorder always cuts there.
     are_too_few = len(group) <= _MAX_KEYFRAME_STARTS_BY_CHANCE
-    # The group need not be in the stream's order, as names go back an hour in autumn.
+    # The group's last clip need not be the newest, because the times in names go back an hour in autumn.
     newest = max(reversed(members), key=lambda member: member.modified)
 
     tails = []
@@ -79,7 +87,12 @@ def _tails_of(
 
 
 def _precaution_for(last: SeriesMember, members: list[SeriesMember], series: SeriesIndex) -> TailRetention:
-    """Return what to keep of a group's last or newest segment, if nothing shows that pictures are needed."""
+    """Return how much to keep of a group's last or newest segment, if nothing shows a need for its pictures.
+
+    The pictures are kept anyway, provided that they are small, if the segment is the newest of its stream and
+    its format can be cut anywhere. Otherwise the parameter sets are kept if the next segment may lack them:
+    that is, if the stream is raw, or if some segment of the group lacks them.
+    """
     start = series.stream_start(last)
     if not start:
         return TailRetention.NOTHING
@@ -90,20 +103,24 @@ def _precaution_for(last: SeriesMember, members: list[SeriesMember], series: Ser
 
 
 def _has_hole_between(member: SeriesMember, following: SeriesMember, series: SeriesIndex) -> bool:
-    """Whether segments seem to be missing between two, and so may yet turn up.
+    """Whether segments seem to be missing between ``member`` and ``following``, and so may yet turn up.
 
-    A long gap that ends at a keyframe is taken for a pause of the recorder, as between two bursts of motion.
+    A long gap after which the stream resumes at a keyframe is not a hole. Such a gap is taken for a pause of
+    the recorder, as between two bursts of motion.
     """
     if predecessor(series, following) == member:
         return False
-    # A file of which nothing decodes is in no group, and may come before ``following``.
+    # The stream may resume before ``following``, in a file that is in no group because none of it decodes.
     start = series.stream_start(next(series.later_by_name(member), following))
     is_short_gap = previous_across_gap(series, following) == member
     return is_short_gap or (start is not None and start.lacks_pictures)
 
 
 def _ends_inside_a_gop(member: SeriesMember, series: SeriesIndex) -> bool:
-    """Whether this seems part of a stream that is cut between keyframes, and its last GOP is a short one."""
+    """Whether ``member`` seems to have been cut off in the middle of a GOP, which the next segment continues.
+
+    That takes a stream that may be cut between keyframes, and usually a last GOP that is shorter than others.
+    """
     start = series.stream_start(member)
     end = series.stream_end(member)
     if not start or not end:
@@ -119,8 +136,11 @@ def _ends_inside_a_gop(member: SeriesMember, series: SeriesIndex) -> bool:
 
     previous_start = series.stream_start(previous)
     if previous_start and previous_start.lacks_pictures:
-        return True  # This one started at a keyframe by chance.
+        # The recorder does cut between keyframes, and ``member`` started at a keyframe only by chance.
+        return True
     follows_stored_pictures = previous.stored_segment is not None and previous_end.has_keyframe
+    # If ``previous`` ended with a short GOP and ``member`` still starts at a keyframe, then the recorder
+    # begins a new GOP at every cut.
     restarts_gop_at_cuts = previous_end.last_gop_length < previous_end.longest_gop_length
     usual_length = max(end.longest_gop_length, previous_end.last_gop_length)
     may_be_cut_anywhere = (start.is_cuttable or follows_stored_pictures) and not restarts_gop_at_cuts

@@ -1,7 +1,8 @@
-"""Read from a segment's name which stream it is part of, and where in that stream it lies.
+"""Read from a segment's name which stream the segment is part of, and where in that stream it lies.
 
-A *segment* is one file of a recorder's stream, and a *series* is the files whose names differ only in their
-times and counters. ``series.py`` sorts a tree's files by this.
+A *segment* is one file of a recorder's stream, and its *name* is its path under the recorder's folder. A
+*counter* is a serial number in a name. A *series* is the files whose names differ only in their times and
+counters, such as door/seg7.ts and door/seg8.ts. ``series.py`` uses this module to sort files into series.
 """
 
 import functools
@@ -13,7 +14,7 @@ from typing import NamedTuple
 from ...base.times import as_if_utc
 from ...recorders.path_parser import parse_path, time_from_name
 
-# So many names are kept parsed. That covers the search for a predecessor, which passes the same ones often.
+# This many names are kept parsed. The search for the segment before another reads the same names many times.
 _CACHED_NAMES = 10_000
 # Seconds by which the clocks are changed when summer time starts or ends.
 _CLOCK_CHANGE = 3600
@@ -26,7 +27,7 @@ class SeriesKey(NamedTuple):
 
     Attributes:
         camera: The name with its suffix, but without its times and counters, and without the label.
-        label: Its words that are too common to name a camera, such as "motion" or "clips".
+        label: The words in the name that are too common to name a camera, such as "motion" or "clips".
     """
 
     camera: str
@@ -35,9 +36,9 @@ class SeriesKey(NamedTuple):
 
 @functools.lru_cache(_CACHED_NAMES)
 def series_of(name: str) -> SeriesKey:
-    """Return what is equal for the segments of one stream: their name without times and counters.
+    """Return the key of a name's series, which is the name without its times and counters.
 
-    Where a name has no time, its last number is taken for a counter.
+    If the name has no time of day, its last number is taken for a counter.
     """
     parsed = parse_path(name)
     counters = parsed.likely_counter_slots
@@ -51,7 +52,10 @@ def series_of(name: str) -> SeriesKey:
 
 
 def time_in(name: str) -> float | None:
-    """Return the time in a name, in seconds since 1970 by its own clock, or None if it has no time of day."""
+    """Return the time in a name, or None if the name has no time of day.
+
+    The result is in seconds since 1970, with the recorder's local time read as if it were UTC.
+    """
     path_time = time_from_name(name)
     if not path_time or not path_time.has_time_of_day:
         return None
@@ -60,17 +64,19 @@ def time_in(name: str) -> float | None:
 
 
 def name_step(earlier: str, later: str) -> float | None:
-    """Return the seconds from the time in one name to that in another, or None if either has no time."""
+    """Return the time in ``later`` minus the time in ``earlier``, in seconds, or None if either has none."""
     earlier_time = time_in(earlier)
     later_time = time_in(later)
     return None if earlier_time is None or later_time is None else later_time - earlier_time
 
 
 def seconds_elapsed(earlier: str, later: str) -> float | None:
-    """Return the fewest seconds that may have passed from the time in one name to that in another.
+    """Return the fewest seconds that may really have passed from the time in one name to the time in another.
 
-    The clocks may have changed by an hour on the way. The result is infinite if even that does not put the
-    second name after the first. It is None if the names do not tell, as either has no time or both the same.
+    Unlike ``name_step``, this allows for the clocks being changed by an hour between the two. For example,
+    01:59 to 03:00 gives 60 seconds, and so does 02:59 to 02:00. The result is infinite if even a change of
+    the clocks cannot put ``later`` after ``earlier``. The result is None if either name has no time, or if
+    both names have the same time.
     """
     step = name_step(earlier, later)
     if not step:

@@ -1,9 +1,15 @@
 """Choose the segment that comes just before another in a recorder's stream: its *predecessor*.
 
-A *segment* is one file of a stream, and ``series`` is the ``SeriesIndex`` that knows all of them. A
-predecessor ends where the segment starts (``contiguity.py``), with no restart of the recorder between
-(``restarts.py``). ``lead_ins.py`` follows predecessors back to a keyframe, and ``kept_tails.py`` looks
-for gaps by them.
+A *segment* is one file of a stream, and ``member`` is the segment that is asked about. A *series* is the
+files whose names differ only in their times and counters, and the argument ``series`` is the ``SeriesIndex``
+that knows all of them. *Timestamps* are the times of the packets inside a file.
+
+A predecessor must meet two conditions. It *abuts* the segment, which means that it ends where the segment
+starts (``contiguity.py``). And both are of one *run*, which means that the recorder did not restart between
+them (``restarts.py``). A predecessor may be a *tail*: the last packets of a segment, which the archive keeps
+so that they can stand in for the segment once it is deleted.
+
+``lead_ins.py`` follows predecessors back to a keyframe. ``kept_tails.py`` uses them to find gaps in a stream.
 """
 
 from itertools import chain
@@ -19,20 +25,22 @@ from .names import seconds_elapsed
 from .restarts import is_one_run
 from .series import SeriesIndex, SeriesMember, differ_in_label
 
-# Two files whose names are more seconds apart than this are not taken for one stream with a gap in it.
+# If the times in two names are more than this many seconds apart, the files are not taken for one stream with
+# a gap in it.
 _MAX_GAP_SECONDS = 600.0
 
 
 def predecessor(series: SeriesIndex, member: SeriesMember) -> SeriesMember | None:
-    """Return the segment that ends where this one starts, or None if there is none or several."""
+    """Return the one segment that ends where ``member`` starts, or None if there is none or several."""
     possible = possible_predecessors(series, member)
     return possible[0] if len(possible) == 1 else None
 
 
 def possible_predecessors(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
-    """Return the segments that end where this one starts, with no restart between, likeliest first.
+    """Return the segments that may be the predecessor of ``member``, likeliest first.
 
-    There are several only if streams that were recorded side by side cannot be told apart.
+    The first is the best segment that abuts ``member`` with no restart between. Others follow only if several
+    streams were recorded at the same time, and their segments cannot be told apart.
     """
     best = next(
         (other for other in abutting_before(series, member) if is_one_run(series, other, member)), None
@@ -44,15 +52,16 @@ def possible_predecessors(series: SeriesIndex, member: SeriesMember) -> list[Ser
 
 
 def successor(series: SeriesIndex, member: SeriesMember) -> SeriesMember | None:
-    """Return the file whose predecessor this one is, or None if there is none."""
+    """Return the file whose predecessor is ``member``, or None if there is none."""
     later = candidates_after(series, member)
     return next((other for other in later if predecessor(series, other) == member), None)
 
 
 def previous_across_gap(series: SeriesIndex, member: SeriesMember) -> SeriesMember | None:
-    """Return the file of its series before this one, even if segments are missing between the two.
+    """Return the file before ``member`` in its series, even if segments are missing between the two.
 
-    Returns None if there is none, or if the times in their names do not put it shortly before.
+    That is the file before it by name, or failing that by modification time. Returns None if there is no such
+    file, or if the names have times that do not put the file within ``_MAX_GAP_SECONDS`` before ``member``.
     """
     previous = next(chain(series.earlier_by_name(member), series.earlier_by_time(member)), None)
     elapsed = seconds_elapsed(previous.name, member.name) if previous else None
@@ -60,7 +69,7 @@ def previous_across_gap(series: SeriesIndex, member: SeriesMember) -> SeriesMemb
 
 
 def _fits_equally(series: SeriesIndex, other: SeriesMember, best: SeriesMember, member: SeriesMember) -> bool:
-    """Whether another segment was written beside the best predecessor, and fits before ``member`` too."""
+    """Whether ``other`` was written at the same time as ``best``, and fits before ``member`` just as well."""
     end = series.stream_end(best)
     if end is None or other.name == best.name or differ_in_label(other, best):
         return False
@@ -68,7 +77,8 @@ def _fits_equally(series: SeriesIndex, other: SeriesMember, best: SeriesMember, 
         return False
 
     if timestamps_are_contiguous(series, other, member):
-        # The timestamps of a very short segment end about where those of the one before it do.
+        # If ``best`` is very short, the segment before ``best`` also ends about where ``member`` starts. That
+        # segment is of the same stream, and does not compete with ``best``.
         return not timestamps_are_contiguous(series, other, best)
     return names_meet(series, other, member) and not (
         timestamps_are_contiguous(series, best, member) or names_meet(series, other, best)

@@ -1,24 +1,32 @@
-"""Tell whether a recorder started again between two segments that seem to follow each other.
+"""Tell whether a recorder restarted between two segments that seem to follow each other.
 
-A *segment* is one file of a stream, and ``series`` is the ``SeriesIndex`` that knows all of them, and the
-*tails* (last packets) that the archive keeps of deleted ones. A *run* lasts until the recorder restarts. A
-new run may use the old names and timestamps again. A segment that is decoded after one of another run gives
-wrong pictures, so ``predecessors.py`` asks ``is_one_run`` of each pair that seems to meet.
+The terms used here are:
+
+* A *segment* is one file of a stream. A *tail* is the last packets of a segment, which the archive keeps so
+  that they can stand in for the segment once it is deleted. ``series`` is the ``SeriesIndex`` that knows all
+  segments and tails.
+* A *run* is all that a recorder writes between two restarts.
+* *Timestamps* are the times of the packets inside a file.
+* A *join* is a pair of segments, ``previous`` and ``member``, in which the first *abuts* the second: it seems
+  to end just where the second starts.
+* *Newer* and *older* always refer to modification times, and not to the order in the stream.
+
+A new run may use the old names and timestamps again. A segment that is decoded after a segment of another run
+gives wrong pictures, so ``predecessors.py`` checks each join with ``is_one_run``.
 
 For example, a recorder writes seg0 to seg5 on Monday, and restarts on Tuesday. A false join shows in one of
 three ways:
 
-1. Tuesday's run writes over seg0 to seg3. Its seg3 seems to end where Monday's seg4 starts, but was written
-   after it.
-2. Tuesday's seg5 then arrives before its seg4, and seems to follow Monday's seg4. But the file written just
-   before it is Tuesday's seg3, which is newer than that seg4 and yet further back in the stream.
-3. Tuesday's run counts on from seg6 instead, with Monday's timestamps. If its seg6 is missing, its seg7 seems
-   to follow Monday's seg0. But seg1, which lies between the two by name, follows that already.
+1. Tuesday's run writes over seg0 to seg3. Tuesday's seg3 seems to end where Monday's seg4 starts, but seg3 is
+   the newer of the two.
+2. Tuesday's seg5 then arrives before Tuesday's seg4, and seems to follow Monday's seg4. But the file written
+   just before seg5 is Tuesday's seg3, which is newer than Monday's seg4 and yet further back in the stream.
+3. Tuesday's run counts on from seg6 instead, but repeats Monday's timestamps. If seg6 is missing, seg7 seems
+   to follow Monday's seg0. But seg1, which lies between seg0 and seg7 by name, already follows seg0.
 
-Files that were copied or uploaded late are out of order too, as in 1 and 2. They are told from a new run by
-the archive, which may know a name with other content, and by ``is_after_recorder_restart``, which looks at
-the pattern of modification times. Here *previous* goes by the stream's order, and *newer* and *older* by
-modification times.
+Files that were copied or uploaded late are out of order too, as in cases 1 and 2. Two things tell a new run
+from such files. The archive may hold a different file under the same name, and ``is_after_recorder_restart``
+looks at the pattern of modification times.
 """
 
 from itertools import islice
@@ -29,12 +37,13 @@ from .contiguity import abutting_before, candidates_before, names_are_contiguous
 from .names import series_of, time_in
 from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
 
-# A stream is followed back through so many segments, to see whether they were uploaded late into a hole.
+# A stream is followed back through at most this many segments, to see whether those segments were uploaded
+# late and fill a gap between older files.
 _MAX_LATE_SEGMENTS = 20
 
 
 def is_one_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the recorder wrote two segments that seem to meet without starting again in between."""
+    """Whether the recorder wrote ``previous`` and ``member`` without restarting in between."""
     return not (
         _was_written_by_a_later_run(series, previous, member)
         or _is_left_from_an_earlier_run(series, previous, member)
@@ -43,14 +52,16 @@ def is_one_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember
 
 
 def _was_written_by_a_later_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether ``previous`` is of a later run than ``member`` (case 1). Names with times rule that out."""
+    """Whether ``previous`` is of a later run than ``member`` (case 1). A time in the name rules that out."""
     return time_in(member.name) is None and _is_of_a_later_run(series, previous, member)
 
 
 def _is_left_from_an_earlier_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether a new run began after ``previous``, by the file written last before ``member`` (case 2).
+    """Whether a new run began after ``previous`` was written and before ``member`` was (case 2).
 
-    Usually that file is ``previous`` itself, and the answer is no.
+    The evidence is the file that was written last before ``member``. A new run began if that file lies
+    further back in the stream than ``previous``, and is of a later run. Usually that file is ``previous``
+    itself, and the answer is no.
     """
     latest = _written_last_before(series, member)
     if latest is None:
@@ -64,7 +75,7 @@ def _is_left_from_an_earlier_run(series: SeriesIndex, previous: SeriesMember, me
 
 
 def _has_a_nearer_successor(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the timestamps of ``previous`` go on in a file between the two by name (case 3)."""
+    """Whether a file between the two by name already continues the timestamps of ``previous`` (case 3)."""
     if names_are_contiguous(series, previous, member):
         return False
     return any(
@@ -75,7 +86,10 @@ def _has_a_nearer_successor(series: SeriesIndex, previous: SeriesMember, member:
 
 
 def _written_last_before(series: SeriesIndex, member: SeriesMember) -> SeriesMember | None:
-    """Return the other file or stored tail of its series that was written last before this one."""
+    """Return the file or tail of the same series that was written last before ``member``, if there is one.
+
+    A tail that has the same name as ``member`` does not count.
+    """
     earlier = list(islice(series.earlier_by_time(member), 1))
     for tail in series.tails_near(member):
         if tail.modified < member.modified and tail.name != member.name and not differ_in_label(tail, member):
@@ -84,16 +98,17 @@ def _written_last_before(series: SeriesIndex, member: SeriesMember) -> SeriesMem
 
 
 def _ends_sooner(series: SeriesIndex, first: SeriesMember, second: SeriesMember) -> bool:
-    """Whether both have timestamps, and those of the first end before those of the second."""
+    """Whether both segments have timestamps, and by those, ``first`` ends before ``second`` does."""
     first_end = series.end_time(first)
     second_end = series.end_time(second)
     return first_end is not None and second_end is not None and first_end < second_end
 
 
 def _is_of_a_later_run(series: SeriesIndex, newer: SeriesMember, older: SeriesMember) -> bool:
-    """Whether the recorder started again between two segments. ``older`` is further on in the stream.
+    """Whether the recorder restarted after it wrote ``older`` and before it wrote ``newer``.
 
-    Otherwise ``newer`` was only copied or uploaded late.
+    The caller has found that ``older`` lies further on in the stream. If ``newer`` really was modified later,
+    then either the recorder restarted, or ``newer`` was merely copied or uploaded late.
     """
     if newer.modified <= older.modified + MAX_JITTER_SECONDS:
         return False
@@ -110,9 +125,11 @@ def _is_of_a_later_run(series: SeriesIndex, newer: SeriesMember, older: SeriesMe
 
 
 def _took_a_name_from(series: SeriesIndex, newer: SeriesMember, older: SeriesMember) -> bool:
-    """Whether the archive shows that the run of ``older`` had another segment with the name of ``newer``.
+    """Whether the archive shows that ``newer`` took over the name of a segment from the run of ``older``.
 
-    That is so if one was written before ``older``, and nearer to it in time than ``newer`` was.
+    An archived segment with the same name is taken to be of that run if it was written before ``older``, and
+    nearer in time to ``older`` than ``newer`` was. There must be such a segment, and no such segment may have
+    the same content as ``newer``.
     """
     max_age = newer.modified - older.modified
     namesakes = [
@@ -124,9 +141,11 @@ def _took_a_name_from(series: SeriesIndex, newer: SeriesMember, older: SeriesMem
 
 
 def _modified_before(series: SeriesIndex, newer: SeriesMember, older: SeriesMember) -> float | None:
-    """Follow the stream back from ``newer`` to a segment no newer than ``older``, and return its time.
+    """Follow the stream back from ``newer`` to a segment that is no newer than ``older``.
 
-    Returns None if there is none, or if that leads to ``older`` itself, as where names are reused in a ring.
+    Returns the modification time of that segment. If there is such a segment, ``newer`` fills a gap between
+    two old files, and so was probably uploaded late. Returns None if there is none, or if the walk reaches
+    ``older`` itself, as happens when a recorder uses a fixed set of names in rotation.
     """
     passed = {older, newer}
     current = newer

@@ -1,9 +1,17 @@
-"""Sort a recorder's segments into their streams, and read how each starts and ends.
+"""Sort a recorder's segments into their streams, and read how each segment starts and ends.
 
-A *segment* is one file of a stream, and a *series* is the files whose names differ only in their times and
-counters (``names.py``). Its members are the recorder's files, and the *tails* (the last packets) that the
-archive keeps of deleted ones. The other modules of this folder ask a ``SeriesIndex`` for these facts, and
-draw the conclusions.
+The terms used here are:
+
+* A *segment* is one file of a stream. The *tree* is the recorder's folder with all its subfolders.
+* A *tail* is the last packets of a segment, which the archive keeps so that they can stand in for the segment
+  once it is deleted.
+* A *series* is the segments whose names differ only in their times and counters, such as door/seg7.ts and
+  door/seg8.ts (``names.py``). A *member* of a series is either a recorder's file or a stored tail.
+* A *label* is a word in a name, such as "motion", that does not name the camera. One camera has a series for
+  each label.
+* *Timestamps* are the times of the packets inside a file.
+
+A ``SeriesIndex`` only reports facts. The other modules of this folder draw the conclusions from those facts.
 """
 
 import functools
@@ -25,7 +33,7 @@ from .names import SeriesKey, series_of
 
 # A neighbour is looked for among so many files before or after a segment, by name and by modification time.
 _MAX_FILES_APART = 5000
-# So many stored tails on each side of a segment in time count as near it.
+# This many stored tails on each side of a segment, by modification time, count as near the segment.
 _MAX_NEAR_TAILS = 3
 
 
@@ -36,7 +44,7 @@ class SeriesMember(NamedTuple):
         name: The file's path under the recorder's tree.
         modified: Its modification time, in seconds since 1970.
         path: Where the file is. Empty for a stored tail.
-        stored_segment: For a stored tail, the part of a .lrat file that has it.
+        stored_segment: For a stored tail, the part of a .lrat file that holds the tail. None for a file.
     """
 
     name: str
@@ -50,7 +58,7 @@ class SeriesMember(NamedTuple):
         return cls(entry.name, entry.modified_seconds, entry.path)
 
     def has_content_of(self, stored: StoredSegment) -> bool:
-        """Whether a stored segment was made of this member's bytes. That may read all of its file."""
+        """Whether a stored segment was made from this member's bytes. This may read the whole file."""
         if self.stored_segment:
             return stored.segment.content.is_same(self.stored_segment.segment.content)
         with suppress(OSError):
@@ -59,7 +67,7 @@ class SeriesMember(NamedTuple):
 
 
 class _SortedVideos(NamedTuple):
-    """A tree's videos in some order. ``ranks`` has each one's index in ``members``, by its path."""
+    """A tree's videos in some order. ``ranks`` maps each video's path to its index in ``members``."""
 
     members: list[SeriesMember]
     ranks: dict[str, int]
@@ -72,27 +80,28 @@ class _SortedVideos(NamedTuple):
         return cls(members, {member.path: rank for rank, member in enumerate(members)})
 
     def before(self, member: SeriesMember) -> Iterator[SeriesMember]:
-        """Yield the videos before this one, nearest first. A stored tail has no rank, and so none."""
+        """Yield the videos before ``member``, nearest first. For a stored tail, nothing is yielded."""
         rank = self.ranks.get(member.path, 0)
         return (self.members[earlier] for earlier in range(rank - 1, -1, -1)[:_MAX_FILES_APART])
 
     def after(self, member: SeriesMember) -> Iterator[SeriesMember]:
-        """Yield the videos after this one, nearest first. A stored tail has no rank, and so none."""
+        """Yield the videos after ``member``, nearest first. For a stored tail, nothing is yielded."""
         rank = self.ranks.get(member.path, len(self.members))
         return (self.members[later] for later in range(rank + 1, len(self.members))[:_MAX_FILES_APART])
 
 
 class SeriesIndex:
-    """All the series of one tree and its archive. No file is opened until it is asked about.
+    """All the series of one tree, with the tails in its archive. A file is opened only when asked about.
 
-    The last three attributes are functions that cache their results. They return None for a file that cannot
-    be read, and whoever stores that file reports why.
+    ``stream_start``, ``stream_end`` and ``stored_tail`` are functions that cache their results. They return
+    None for a file that cannot be read. The error is not reported here, but by the code that stores the file.
 
     Attributes:
-        catalogue: That of the archive.
-        stream_start: Returns what a member's first packets show: its first timestamp, and what it lacks.
-            A stored tail has no start, and gives None.
-        stream_end: Returns what all its packets show: where it ends, and what it offers its successor.
+        catalogue: The archive's catalogue.
+        stream_start: Returns what a member's first packets show: the first timestamp, and whether the member
+            lacks parameter sets or earlier pictures. A stored tail has no start, and gives None.
+        stream_end: Returns what all of a member's packets show: the member's length, where its timestamps
+            end, and the keyframes and parameter sets that the next segment can use.
         stored_tail: Returns the tail that the archive keeps with a stored segment.
     """
 
@@ -104,37 +113,37 @@ class SeriesIndex:
         self.stored_tail = functools.lru_cache(16)(self._read_stored_tail)
 
     def member_at(self, path: str) -> SeriesMember | None:
-        """Return the video with this path, or None if there is none, as for a picture."""
+        """Return the member for the video at this path, or None if the path is not one of the videos."""
         rank = self._by_name.ranks.get(path)
         return None if rank is None else self._by_name.members[rank]
 
     def is_newest(self, member: SeriesMember) -> bool:
-        """Whether no file of its series was written after it."""
+        """Whether no file of the same series was written after ``member``."""
         return next(self.later_by_time(member), None) is None
 
     def earlier_by_name(self, member: SeriesMember, any_label: bool = False) -> Iterator[SeriesMember]:
-        """Yield the files of its series whose names sort before its own, nearest first.
+        """Yield the files of the same series that come before ``member`` by name, nearest first.
 
-        With ``any_label``, the other series of its camera count too.
+        With ``any_label``, the files of the same camera's other series are yielded too.
         """
         return _of_series(member, self._by_name.before(member), any_label)
 
     def later_by_name(self, member: SeriesMember) -> Iterator[SeriesMember]:
-        """Yield the files of its series whose names sort after its own, nearest first."""
+        """Yield the files of the same series that come after ``member`` by name, nearest first."""
         return _of_series(member, self._by_name.after(member))
 
     def later_by_time(self, member: SeriesMember) -> Iterator[SeriesMember]:
-        """Yield the files of its series that were written after it, nearest first."""
+        """Yield the files of the same series that were written after ``member``, nearest first."""
         return _of_series(member, self._by_time.after(member))
 
     def earlier_by_time(self, member: SeriesMember) -> Iterator[SeriesMember]:
-        """Yield the files of its series that were written before it, nearest first."""
+        """Yield the files of the same series that were written before ``member``, nearest first."""
         return _of_series(member, self._by_time.before(member))
 
     def has_keyframe(self, member: SeriesMember) -> bool:
-        """Whether a member can be read, and decoding can start in it, near enough to its end for a tail.
+        """Whether a member is readable, and has a keyframe near enough to its end to begin a tail.
 
-        The start of an intra refresh counts as a keyframe here.
+        Near enough means within ``MAX_TAIL_BYTES``. The start of an intra refresh counts as a keyframe here.
         """
         end = self.stream_end(member)
         return end is not None and end.has_keyframe
@@ -150,7 +159,10 @@ class SeriesIndex:
         return end.time if end else None
 
     def tails_near(self, member: SeriesMember) -> list[SeriesMember]:
-        """Return the few stored tails of its camera that are nearest in time, its own series' first."""
+        """Return the same camera's few stored tails that are nearest to ``member`` by modification time.
+
+        The tails may be older or newer than ``member``. Tails with the same label come first, nearest first.
+        """
         tails = self._tails_by_camera.get(series_of(member.name).camera, []) if self._tails_by_camera else []
         rank = bisect_left(tails, member.modified, key=lambda tail: tail.modified)
         near = tails[max(rank - _MAX_NEAR_TAILS, 0) : rank + _MAX_NEAR_TAILS]
@@ -165,7 +177,7 @@ class SeriesIndex:
 
     @functools.cached_property
     def _by_time(self) -> _SortedVideos:
-        """The same in the order of their modification times. Ties go by name."""
+        """All the tree's videos in the order of their modification times. Ties go by name."""
         ranks = self._by_name.ranks
         return _SortedVideos.sort(self._videos, lambda member: (member.modified, ranks[member.path]))
 
@@ -208,7 +220,7 @@ class SeriesIndex:
 def _of_series(
     member: SeriesMember, others: Iterable[SeriesMember], any_label: bool = False
 ) -> Iterator[SeriesMember]:
-    """Yield those of the others that are of a member's series, or with ``any_label``, of its camera."""
+    """Yield the ``others`` that are of the same series as ``member``, or with ``any_label``, its camera."""
     series = series_of(member.name)
     for other in others:
         other_series = series_of(other.name)
@@ -222,7 +234,7 @@ def name_order(member: SeriesMember) -> tuple[list[str | int], str]:
 
 
 def differ_in_label(first: SeriesMember, second: SeriesMember) -> bool:
-    """Whether two names differ in a common word, such as "motion" or "clips"."""
+    """Whether the names of two members have different labels, such as "motion" and "clips"."""
     return series_of(first.name).label != series_of(second.name).label
 
 

@@ -1,16 +1,21 @@
 """Decode the start of a segment after a lead-in, to see whether that lead-in is the right one.
 
-A *segment* is one file of a recorder's stream, and its *lead-in* is the packets before it from the last
-keyframe on. ``lead_ins.py`` has two tests here. ``decodes_cleanly`` is for segments whose timestamps do not
-meet, and looks for the decoder's errors. ``jump_at_keyframe`` is for those between which the recorder may
-have restarted, or a segment may be missing.
+A *segment* is one file of a recorder's stream. Its *lead-in* is the packets of earlier segments, from the
+last keyframe on, that must be decoded first. ``lead_ins.py`` uses two tests from this module:
 
-The packets of another run of the recorder may decode without a complaint, and still give wrong pictures.
-The error then stays in the picture until the next keyframe, and vanishes there at once. So a wrong lead-in
-shows as a *jump*: a change at that keyframe, in places that are still in the frames around it.
+* ``decodes_cleanly`` looks for errors from the decoder. It is used when the packets' timestamps do not show
+  that the segment continues the lead-in.
+* ``jump_at_keyframe`` looks at the pictures. It is used when several lead-ins fit, when the recorder may have
+  restarted before the segment, or when a segment may be missing.
 
-A stream with *intra refresh* has no intra pictures, and renews its picture a strip at a time. There each
-place may jump at another frame, from the end of the lead-in until the picture is wholly renewed.
+Packets from before a restart may decode without a complaint, and still give wrong pictures. The error then
+stays in the picture until the next keyframe, where it vanishes all at once. So a wrong lead-in shows as a
+*jump*: a change at that keyframe, in places that do not change in the frames around the keyframe. For
+example, a car that is parked only in the wrong lead-in stays in view, and then disappears at the keyframe.
+
+A stream with *intra refresh* has no intra pictures, and renews its picture a strip at a time. In such a
+stream, each place may jump at a different frame, between the end of the lead-in and the frame at which the
+whole picture has been renewed.
 """
 
 from collections import deque
@@ -29,26 +34,31 @@ from ...base.losses import LossKind
 from ...media.bitstream.continuity import LeadIn, StreamLink
 from ...media.read.video import VideoReader
 
-# A picture is wholly renewed when an intra refresh has begun, and then the next one.
+# The whole picture has been renewed when a second intra refresh starts, because the first is then complete.
 REFRESH_STARTS_TO_RENEW = 2
-# So many frames are decoded to see whether a lead-in gives errors.
+# This many frames are decoded to see whether a lead-in gives errors.
 _TRIAL_FRAMES = 3
-# Pictures are compared as means of squares with this side, in pixels, which leaves out most noise.
+# Pictures are reduced to the means of squares with this side, in pixels, which removes most noise. Each mean
+# is one *sample*.
 _REDUCTION = 4
-# A keyframe is looked for among so many frames.
+# The search for a keyframe gives up after this many frames, counting those of the lead-in.
 _MAX_FRAMES_TO_KEYFRAME = 2000
-# At most so many frames before the keyframe show what usually changes.
+# At most this many frames before the keyframe are used to learn how much each sample usually changes.
 _FRAMES_BEFORE = 60
-# The same after it. At 25 frames a second, the last two digits of a clock in the picture both turn in these.
+# At most this many frames after the keyframe are used for the same purpose. At 25 frames a second they last
+# over ten seconds, so both digits of the seconds in an on-screen clock are seen to change.
 _FRAMES_AFTER = 260
-# At most so many frames of an intra refresh are kept. What changes in any earlier ones counts as one step.
+# At most this many frames of an intra refresh are kept, the latest ones. All change during any earlier frames
+# counts as a single change from one frame to the next.
 _MAX_REFRESH_FRAMES = 300
-# A usual change counts for the samples in a square of this side around it, as things move on.
+# A sample's usual change also counts for the samples in a square of this side around it, because a moving
+# object goes on to neighbouring samples.
 _NEIGHBOURHOOD = 5
-# A place is still if it usually changes by at most so many grey levels. It jumps if it changes by so many
-# more than that at the keyframe.
+# A sample is still if it usually changes by at most this many grey levels. A still sample jumps if its change
+# at the keyframe is more than this many levels above what ``_KEYFRAME_GAIN`` allows.
 _JUMP_LEVELS = 24
-# A keyframe renews the noise, so its change may be this many times the usual one anyway.
+# A keyframe renews the noise, so even after the right lead-in its change may be this many times the usual
+# one.
 _KEYFRAME_GAIN = 1.5
 
 
@@ -56,9 +66,10 @@ class _Picture(NamedTuple):
     """A decoded picture.
 
     Attributes:
-        luma: (H, W) uint8, reduced.
-        position: The numbers of its file and of its packet, which sort in decoding order.
-        starts_refresh: Decoding can start at its packet, although it is no keyframe.
+        luma: (H, W) uint8, reduced by ``_REDUCTION``.
+        position: The number of the picture's file, and that of its packet. Positions sort in decoding order.
+        starts_refresh: Whether the picture starts an intra refresh: decoding can start at its packet,
+            although the picture is not a keyframe.
     """
 
     luma: np.ndarray
@@ -79,10 +90,10 @@ def decodes_cleanly(path: str, lead_in: LeadIn) -> bool:
 
 
 def jump_at_keyframe(lead_in: LeadIn, paths: Iterable[str]) -> float | None:
-    """Return the share of the picture that jumps when it is first renewed after a lead-in.
+    """Return the share of the picture that jumps when the picture is first renewed after a lead-in.
 
-    ``paths`` are the absolute paths of the segment and of those that follow it. Only as many are read as are
-    needed. Returns None if the picture is not renewed in them, or changes its size there.
+    ``paths`` are the absolute paths of the segment and of the segments that follow it. Only as many files are
+    read as are needed. Returns None if the picture is not renewed in those files, or if its size changes.
     """
     end_of_lead_in: deque[_Picture] = deque(maxlen=_FRAMES_BEFORE)
     since_lead_in: deque[_Picture] = deque(maxlen=_MAX_REFRESH_FRAMES)
@@ -105,8 +116,14 @@ def jump_at_keyframe(lead_in: LeadIn, paths: Iterable[str]) -> float | None:
 def _jump_at(
     renewed: _Picture, before: Iterable[_Picture], during: Iterable[_Picture], after: Iterable[_Picture]
 ) -> float | None:
-    """Return the share that jumps on the way to a renewed picture, or None if the size changes on the way."""
-    # The leading pictures of an open GOP blend the two sides, and so would hide a jump.
+    """Return the share of the picture that jumps between ``before`` and ``renewed``.
+
+    ``during`` is the pictures of an intra refresh, and is empty for a keyframe. ``after`` is the pictures
+    that follow ``renewed``. Returns None if there is no earlier picture, or if the size changes up to
+    ``renewed``.
+    """
+    # In an open group of pictures, the leading pictures are shown before the keyframe but decoded after it.
+    # They blend the old picture with the new and would hide a jump, so they are left out.
     earlier = [picture.luma for picture in before if picture.position < renewed.position]
     between = [picture.luma for picture in during]
     if not earlier or any(luma.shape != renewed.luma.shape for luma in (*earlier, *between)):
@@ -118,15 +135,17 @@ def _jump_at(
 def jumped_share(
     before: list[np.ndarray], after: list[np.ndarray], between: Sequence[np.ndarray] = ()
 ) -> float:
-    """Return the share of samples that change once between two runs of frames, and are otherwise still.
+    """Return the share of samples that change once between ``before`` and ``after``, and are otherwise still.
 
-    The frames are (H, W) uint8. That change may come at any of the frames ``between`` the runs.
+    All three arguments are consecutive (H, W) uint8 frames. The one change may come at any frame of
+    ``between``, or at the first frame of ``after``.
     """
     usual_change = np.zeros_like(after[0])
     for earlier, later in (*pairwise(before), *pairwise(after)):
         usual_change = np.maximum(usual_change, cv2.absdiff(earlier, later))
 
-    # Of a sample's changes from run to run, the largest may be a jump, and all others are usual.
+    # On the way from ``before`` to ``after``, a sample's largest change may be a jump. All its other changes
+    # count as usual.
     largest_change = np.zeros_like(after[0])
     for earlier, later in pairwise([before[-1], *between, after[0]]):
         change = cv2.absdiff(earlier, later)
@@ -144,8 +163,9 @@ def _open_after(lead_in: LeadIn, path: str) -> VideoReader:
 
 
 def _pictures_after(lead_in: LeadIn, paths: Iterable[str]) -> Generator[_Picture, None, None]:
-    """Yield the pictures of a lead-in, and then those of each of these consecutive segments."""
-    with suppress(LratError):  # One that cannot be read, as it is still being written, ends the pictures.
+    """Yield the pictures of a lead-in, and then the pictures of the consecutive segments at ``paths``."""
+    # The pictures end at the first segment that cannot be read, such as one that is still being written.
+    with suppress(LratError):
         for file_number, path in enumerate(paths):
             with errors_naming_file(path), closing(_open_after(lead_in, path).decoded_pictures()) as pictures:
                 for picture in pictures:

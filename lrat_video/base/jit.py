@@ -1,7 +1,8 @@
 """The decorators that compile kernels with Numba, and a few casts and a prefetch for use inside them.
 
-A *kernel* is a function that Numba compiles to machine code on its first call, and that is then cached on
-disk by kernel_cache.py. Kernels release the GIL, check no bounds, and divide by zero as NumPy does.
+A *kernel* is a function that Numba compiles to machine code on its first call. Kernels release the GIL, check
+no bounds, and divide by zero as NumPy does. kernel_cache.py keeps the machine code in Numba's usual folder:
+``NUMBA_CACHE_DIR`` if that is set, or else ``__pycache__`` beside the source, or else the user's cache.
 
 * ``kernel`` has strict arithmetic. Whatever a decoder computes must be strict.
 * ``fast_kernel`` may reorder sums. It is for the solvers, the detector and the encoder's search.
@@ -45,13 +46,15 @@ float32 = cast(Callable[[Any], float], np.float32)
 # LLVM's flags that let it regroup sums, fuse multiplications with additions, ignore the sign of zero, and
 # multiply by a reciprocal. Those that rule out NaN and infinity are left out.
 _FAST_MATH_FLAGS = {"reassoc", "contract", "nsz", "arcp"}
-# The bare names of files that hold no kernels, but whose values are compiled into kernels. A test checks
-# that none is missing.
+# The names of files that hold no kernels, but whose values are compiled into kernels. A name matches in every
+# folder of the package; a needless match costs only a needless recompilation. A test checks that no file is
+# missing.
 _FILES_WITH_KERNEL_CONSTANTS = "jit.py", "clip.py", "limits.py", "model.py", "effort.py"
 # The arguments of llvm.prefetch after the address: for reading, to keep in every cache level, as data.
 _PREFETCH_OPTIONS = 0, 3, 1
 
-# For each kernel that has no cache, by name, a sentence that tells the user why.
+# For each kernel that has no cache, by name, a sentence that tells the user why. The sentence is printed
+# after "Compiling kernels."
 _uncached: dict[str, str] = {}
 # Callbacks that run once, when a kernel must first be compiled. The command line uses this to have a second
 # process compile further kernels. That needs the cache, so no callback runs if some kernel has no cache.
@@ -60,7 +63,8 @@ before_compiling: list[Callable[[], None]] = []
 
 def kernel(function: F) -> F:
     """Compile with strict IEEE arithmetic, which gives the same result on every machine."""
-    return _compile(function, fastmath=False)  # If unset, Numba takes it from the first caller.
+    # Without an explicit ``fastmath``, Numba would copy that option from the first kernel to call this one.
+    return _compile(function, fastmath=False)
 
 
 def fast_kernel(function: F) -> F:
@@ -89,14 +93,15 @@ def _compile(function: F, **options: Any) -> F:
     supported = {name: value for name, value in options.items() if name == "fastmath" or _has_option(name)}
     dispatcher = numba.njit(nogil=True, error_model="numpy", **supported)(function)
     try:
+        # The import is inside the ``try`` because it uses private names of Numba, which a version may lack.
         from .kernel_cache import attach_cache
 
         attach_cache(dispatcher, source_stamp())
-    except RuntimeError:
+    except RuntimeError:  # Numba raises this when it finds no cache folder that it can write to.
         _uncached[function.__name__] = (
             "No cache folder is writable: set NUMBA_CACHE_DIR to do this only once."
         )
-    except Exception:
+    except Exception:  # "They" are the kernels: ``_announce_compiling`` prints "Compiling kernels." first.
         _uncached[function.__name__] = (
             f"They cannot be cached with Numba {numba.__version__}; try another version."
         )

@@ -1,12 +1,14 @@
 """The three experiments on random tensors in Wang and Navasca's paper, run with its Algorithm 1.
 
-``reproduce.py`` calls them. Each fits a cube of known rank by at most R rank-one terms. LRAT puts the l1
-penalty lambda on the terms' weights, and the number that survive is its estimate of the rank. modALS is the
-case of lambda = 0. The penalty "auto" is the paper's rule, which works lambda out from a modALS fit.
-The experiment for Table 1 also tries this package's own ``estimate_rank``, which uses the fast solver.
+The paper is "Low-rank Approximation of Tensors via Sparse Optimization". Each experiment fits a cube of known
+rank by at most R rank-one terms. LRAT (low-rank approximation of tensors) puts the l1 penalty lambda on the
+terms' weights, and the number of terms that survive is its estimate of the rank. modALS (modified alternating
+least squares) is the case of lambda = 0. The penalty "auto" is the paper's rule, which works lambda out from
+a modALS fit. The experiment for Table 1 also tries this package's own ``estimate_rank``, which uses the fast
+solver.
 
-The tensors' random numbers are seeded with the user's seed and the experiment's number, 1 to 3. docs/paper.md
-lists the choices that the paper leaves open.
+``reproduce.py`` calls the experiments. The tensors' random numbers are seeded with the user's seed and the
+experiment's number, 1 to 3. docs/paper.md lists the choices that the paper leaves open.
 """
 
 from collections.abc import Callable
@@ -51,8 +53,9 @@ class RankTrial(NamedTuple):
     Attributes:
         lrat_rank: The terms that survive under the paper's rule for lambda.
         estimated_rank: What this package's ``estimate_rank`` says.
-        was_gamma_guarded: Whether the rule had to raise gamma to its minimum. The rule divides by gamma,
-            which is near 0 if two terms of the modALS fit are nearly parallel.
+        was_gamma_guarded: Whether the rule had to raise gamma to its minimum. Gamma is 1 minus the largest
+            absolute cosine between two terms of the modALS fit. The rule divides by gamma, which is near 0
+            if two terms are nearly parallel.
     """
 
     lrat_rank: int
@@ -94,7 +97,8 @@ def rank_table_trial(side: int, rank: int, trial: int, seed: int) -> RankTrial:
     return RankTrial(
         lrat_rank=problem.lrat("auto").rank,
         estimated_rank=estimate_rank(tensor, side, seed).rank,
-        was_gamma_guarded=bool(problem.notes),  # The rule leaves a note when it does so.
+        # Raising gamma leaves a note. All other notes come from fits to a PSNR, and none is made here.
+        was_gamma_guarded=bool(problem.notes),
     )
 
 
@@ -135,7 +139,9 @@ def convergence(seed: int) -> dict[str, ConvergenceRun]:
 
     runs: dict[str, ConvergenceRun] = {}
     for method, fit in fits.items():
-        # A fit records its objectives, but no residuals. So repeat its run from the same start, step by step.
+        # A fit records its objectives, but no residuals, so its run is repeated a step at a time. This start
+        # must be the one that ``CpProblem`` draws from the seed for the paper's solver. That solver carries
+        # only the terms from one step to the next, so single steps retrace the run.
         terms = random_start(tensor.shape, max_rank, np.random.default_rng(seed))
         residuals = []
         for _ in fit.objective:

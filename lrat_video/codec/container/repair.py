@@ -1,13 +1,17 @@
 """Repair one lost disk sector in the bytes that later chunks depend on (docs/format.md, "PRTY").
 
-Those bytes are small shared backgrounds, and chunks with camera packets that the next chunk needs too. They
-are laid out in rows as wide as a sector, and the parity is the XOR of the rows. So the bytes of any one
-sector fall into different columns. If all the protected bytes fill less than one row, the parity is simply a
-copy of them.
+A *chunk* is a run of frames that is stored as one unit. Two kinds of data are protected, because their loss
+would spoil other chunks too: small background pictures that several chunks share, and chunks of the camera's
+own H.264 or HEVC packets that the next chunk needs in order to decode.
 
-``writer.py`` stores the result of ``pack_parity`` as the PRTY section. When it salvages, ``reader.py`` calls
-``find_repairs``, and then reads through a ``SalvagedFile``. That lays the repairs over the file, and gives
-zeros for any sector that the disk cannot read. The file on disk is not changed.
+The protected bytes are laid out in rows as wide as a sector (4096 bytes), and the parity is the XOR of the
+rows. So the bytes of any one sector fall into different columns. If all the protected bytes fill less than
+one row, the parity is simply a copy of them.
+
+``writer.py`` stores the result of ``pack_parity`` as the PRTY section. When ``reader.py`` salvages a file, it
+does all its reading through a ``SalvagedFile``, which gives zeros for any sector that the disk cannot read.
+The reader first passes a ``SalvagedFile`` with no repairs to ``find_repairs``. From then on it uses one that
+lays the repairs over the file. The file on disk is not changed.
 """
 
 import errno
@@ -33,8 +37,8 @@ class _Stretch(NamedTuple):
     """A run of protected bytes that has one checksum.
 
     Attributes:
-        offset: Where they start in the file.
-        position: Where they start among all protected bytes.
+        offset: Where the bytes start in the file.
+        position: Where the bytes start among all protected bytes.
     """
 
     offset: int
@@ -67,7 +71,10 @@ def pack_parity(file: BinaryIO, protected: Iterable[range]) -> bytes:
 
 
 def find_repairs(file: BinaryIO, payload: bytes) -> list[Repair]:
-    """Return the repairs that a PRTY payload gives. There are none if all is intact, or past repair."""
+    """Return the repairs that a PRTY payload gives. There are none if all is intact, or past repair.
+
+    I/O errors are not caught here, so ``file`` should read through a ``SalvagedFile``.
+    """
     # Once all protected bytes are XORed into the stored parity, only the damage remains: the syndrome.
     stretches, syndrome = _unpack_parity(payload, size_of(file))
     damaged: dict[_Stretch, bytes] = {}
@@ -76,15 +83,16 @@ def find_repairs(file: BinaryIO, payload: bytes) -> list[Repair]:
         _xor_into_row(syndrome, data, stretch.position)
         if zlib.crc32(data) != stretch.crc32:
             damaged[stretch] = data
+            first_damaged_offset = min(other.offset for other in damaged)
             # Stretches this far apart cannot have been damaged by one sector.
-            if stretch.offset >= min(damaged).offset + _MAX_STRETCH_BYTES + SECTOR_SIZE:
+            if stretch.offset >= first_damaged_offset + _MAX_STRETCH_BYTES + SECTOR_SIZE:
                 return []
     if not damaged:
         return []
 
     # The syndrome says what is wrong in each column, but not in which row. So each place where the lost
     # sector could start is tried, until the repaired stretches all match their checksums.
-    first = min(damaged)
+    first = min(damaged)  # Stretches sort by their first field, the offset.
     earliest = (first.offset - SECTOR_SIZE) // _DAMAGE_ALIGNMENT * _DAMAGE_ALIGNMENT
     for start in range(earliest, first.offset + first.size, _DAMAGE_ALIGNMENT):
         sector = range(start, start + SECTOR_SIZE)
@@ -185,11 +193,12 @@ class SalvagedFile(io.RawIOBase):
 
         After an I/O error, read only to the end of the first sector. If that fails too, return zeros for it.
         """
-        for count in (size, min(size, SECTOR_SIZE - offset % SECTOR_SIZE)):
+        size_in_first_sector = min(size, SECTOR_SIZE - offset % SECTOR_SIZE)
+        for count in (size, size_in_first_sector):
             try:
                 self._file.seek(offset)
                 return self._file.read(count)
             except OSError as error:
                 if error.errno != errno.EIO:
                     raise
-        return bytes(count)
+        return bytes(size_in_first_sector)

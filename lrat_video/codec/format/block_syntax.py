@@ -1,17 +1,25 @@
 """The syntax of one block's low-rank stream (docs/format.md, "Low-rank layer", "Syntax").
 
-A block is a square of 256x256 luma samples that is coded apart from the others. Its stream has luma, then any
-Cb and Cr: the *planes*. Each has shared terms, which cover the block, and then a quadtree whose leaves, the
-tiles, have terms of their own. A tile's fineness says how much finer its quantiser step is than the plane's.
+A block is a square of 256x256 luma samples that is coded apart from the other blocks. Its stream has the
+*planes* in order: luma, and in a colour clip Cb and Cr, which always have half the width and height (4:2:0).
+Each plane has shared terms, which cover the block, and then a quadtree whose leaves, the *tiles*, have terms
+of their own. The plane's quantiser step is stored in the chunk's header, not here. A tile's *fineness*
+refines that step: every two units of fineness halve it.
 
-A term (``terms.py``) is a picture times a temporal factor. In a CP term the picture is a column times a row,
-and in what the format calls a *plane term* it is any 2-D array. That name has nothing to do with the colour
-planes. Each factor is a vector of levels, or quantised coefficients, which ``entropy.py`` codes. A vector's
-energy, the sum of its squared levels, is passed on as a hint for coding the next vector of the same tile or
-the same shared term.
+A term (``terms.py``) is a picture times a temporal factor. In a *CP term* (canonical polyadic, or rank one)
+the picture is a column times a row. In what the format calls a *plane term*, the picture is any 2-D array.
+That name has nothing to do with the colour planes.
 
-The encoder calls ``write_block`` and the decoder ``read_block``. Both run the same ``BlockStream``. A stored
-background has the same syntax, with one frame. So has a coarse chunk's quarter-size picture.
+Each factor is stored as a *vector*: the index of a *basis*, and the factor's *levels*, which are its
+quantised coefficients in that basis. A basis is a DCT over segments of some length. A vector's *role*
+(temporal factor, column or row, tile's picture, or shared picture) decides which bases it may use
+(``bases.py``). ``entropy.py`` codes the levels. A vector's energy, the sum of its squared levels, is passed
+on as a hint for coding the next vector of the same tile or the same shared term.
+
+The encoder calls ``write_block`` and the decoder ``read_block``. Both run the same ``BlockStream``. Two other
+things use this syntax. A stored background, the still picture to which terms are added, uses it with one
+frame. A coarse chunk, which keeps the scene at a quarter of the width and height, uses it for that small
+scene, with all of the chunk's frames.
 """
 
 from collections import Counter
@@ -54,7 +62,8 @@ _COUNT_CONTEXTS = 13
 # The contexts for a tile's count of terms are chosen by the bit length of the last tile's count, up to this.
 _MAX_COUNT_CLASS = 4
 
-# A tile's terms make four kinds of choice: a basis for each of the roles 0 to 2, and whether a term is CP.
+# A tile's terms make four kinds of choice. Kinds 0 to 2 choose a basis, and are numbered as the vector's
+# role: ROLE_TEMPORAL, ROLE_LINE (a column or a row) and ROLE_PICTURE. Kind 3 is whether a term is CP.
 _CHOICE_KINDS = 4
 _IS_CP_CHOICE = 3
 # The vectors of a tile's term are numbered as the fields of TileBases: picture, column, row and temporal.
@@ -131,6 +140,7 @@ class BlockStream:
         """Code a value below ``choices`` in unary, with the contexts of this name."""
         if name not in self._contexts:
             self._contexts[name] = new_contexts(choices)
+        # The coder is a named tuple of its state and its data, which the kernel takes as two arguments.
         return code_unary(*self.coder, self._contexts[name], choices, int(value))
 
     def _code_flag(self, name: Any, value: bool) -> bool:
@@ -240,6 +250,7 @@ def _code_tile_terms(
     previous = np.full(_CHOICE_KINDS, MAX_BASES, np.int64)
     hint = int64(0)
     for r in range(len(tile.modes)):
+        # A term's mode is four numbers: whether the term is CP, and the bases of its vectors.
         mode = tile.modes[r]
         mode[IS_CP] = previous[_IS_CP_CHOICE] = code_unary(
             coder.state,
@@ -248,11 +259,16 @@ def _code_tile_terms(
             choices=int64(2),
             value=int64(mode[IS_CP]),
         )
+        is_cp = mode[IS_CP] == 1
         for vector in range(_VECTOR_KINDS):
             # A CP term has no picture, and a plane term has no column and no row.
-            if vector < _TEMPORAL_VECTOR and (vector > _PICTURE_VECTOR) != (mode[IS_CP] == 1):
+            is_picture = vector == _PICTURE_VECTOR
+            is_column_or_row = _PICTURE_VECTOR < vector < _TEMPORAL_VECTOR
+            if (is_cp and is_picture) or (not is_cp and is_column_or_row):
                 continue
             family = (bases.picture, bases.column, bases.row, bases.temporal)[vector]
+            # Where the mode holds this vector's basis. A picture and a column share a slot, as no term has
+            # both.
             slot = (FIRST_BASIS, FIRST_BASIS, ROW_BASIS, TEMPORAL_BASIS)[vector]
             contexts = mode_contexts[family.role, previous[family.role]]
             basis = code_unary(coder.state, coder.data, contexts, len(family.scan_order), int64(mode[slot]))

@@ -1,9 +1,12 @@
 """A temporary file in which a synopsis's pictures wait to be drawn, so that memory does not grow with them.
 
-``tubes.py`` appends a cutout of each object in each frame, and ``backgrounds.py`` the empty scenes. Each
-remembers only the offset, by which ``rendering.py`` reads the picture back. A record is a header, a JPEG of
-the pixels and a PNG of the matte, so the pixels come back slightly changed. An empty scene is stored as a
-cutout of the whole frame, with an opaque matte of one pixel.
+A *synopsis* is one short video in which objects from different times cross the scene together. ``tubes.py``
+builds each object's *tube*, its cutouts frame by frame, and appends those cutouts to the spool.
+``backgrounds.py`` appends the empty scenes. Both remember only the offset of each record, by which
+``rendering.py`` reads the picture back.
+
+A record is a header, a JPEG of the pixels and a PNG of the matte, so the pixels come back slightly changed.
+An empty scene is stored as a cutout of the whole frame, with an opaque matte of one pixel.
 """
 
 import os
@@ -28,8 +31,8 @@ class Cutout(NamedTuple):
         pixels: uint8 (H, W, 3), RGB.
         matte: uint8, where 255 is opaque. It covers the same rectangle, but may have a lower resolution.
         x: The rectangle's left edge in the frame.
-        y: Its top edge.
-        box: The object's own box in the frame.
+        y: The rectangle's top edge in the frame.
+        box: The object's own box in the frame. Like ``x``, ``y`` and ``pixels``, it is at the frame's scale.
     """
 
     pixels: np.ndarray
@@ -53,7 +56,11 @@ class CutoutSpool:
         self._file = file
 
     def put(self, record: bytes) -> int:
-        """Append a record from ``Cutout.to_bytes``, and return its offset."""
+        """Append a record from ``Cutout.to_bytes``, and return its offset.
+
+        This takes bytes and not a ``Cutout``, so that workers can compress cutouts in parallel while one
+        thread writes them.
+        """
         offset = self._file.seek(0, os.SEEK_END)
         self._file.write(record)
         return offset

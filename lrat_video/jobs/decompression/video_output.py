@@ -9,7 +9,9 @@
    frames are not in the span. An MP4 can *hide* those with an edit list, if they are shown before it.
 3. Writing the video, from a stream copy or from decoded frames.
 
-A *chunk* is the run of frames that a .lrat file stores as one unit, either as those packets or in our coding.
+A *chunk* is the run of frames that a .lrat file stores as one unit, either as the camera's packets or in our
+coding. A .lrat file may be made from several input files, its *originals*, and the frames that came from one
+original are a *segment*. An argument named ``stored`` is a ``StoredSpan``: an open .lrat file and a span.
 """
 
 import bisect
@@ -41,7 +43,8 @@ from .side_tracks import StoredSpan, segments_overlapping, side_tracks_for_span
 
 log = logging.getLogger(__name__)
 
-# No frame is decoded more than this many frames before it is shown.
+# With B-frames, a frame's packet comes before the packets of some frames that are shown earlier. A packet is
+# taken to overtake at most this many frames in that way.
 _MAX_REORDER_FRAMES = 16
 # The most hidden frames in a stream copy. A span that needs more is decoded and encoded again.
 _MAX_HIDDEN_FRAMES = 1000
@@ -49,7 +52,9 @@ _MAX_HIDDEN_FRAMES = 1000
 _ROUND_UP_FACTOR = 1 + 1e-12
 # Seconds that are taken off the end of a period, so that a frame which starts just then is not in it.
 _END_MARGIN_SECONDS = 1e-6
-# In a file longer than this, all of a span's chunks are read, to find the longest gap between its frames.
+# In a file longer than this, all of a span's chunks are read, to find the longest gap between its frames. In
+# a shorter file an overestimate does no harm, since at the usual time scales an MP4 can hold a gap of an
+# hour.
 _LONG_FILE_SECONDS = 3600
 # x264's constant rate factor for the MP4s of ``decompress``. They are for viewing, and lose a little more.
 _VIEWING_CRF = 12
@@ -122,6 +127,8 @@ def span_for_period(container: Container, period: Period) -> range:
     metadata = container.header.metadata
     recorded = metadata.recorded.seconds if metadata.recorded else None
     duration = float(container.totals.end_time * container.header.clip.tick)
+    # A window is a start and an end, in seconds into the clip. If the period's times of day select nothing,
+    # they are read as offsets from the clip's start instead.
     windows = period.windows_or_offsets(recorded, duration, metadata.display_zone)
     if windows:
         start, _ = windows[0]
@@ -175,15 +182,20 @@ def plan_stream_copy(stored: StoredSpan, may_hide: bool = False) -> StreamCopy |
 
     The span must be stored wholly as the camera's packets, in one codec and orientation, and none of its
     frames may need a frame after the span. The copy starts at the keyframe of the span's first GOP, and hides
-    up to ``_MAX_HIDDEN_FRAMES`` frames that are not in the span. Hiding is allowed in three cases:
+    the frames that are not in the span. Hiding is allowed in three cases:
 
     * the caller passes ``may_hide``;
     * the span starts at the keyframe, so that only the leading pictures of an open GOP are hidden;
-    * the span starts where one of the file's inputs did, which may itself have begun after a keyframe.
+    * the span starts where one of the originals did, which may itself have begun after a keyframe.
+
+    Even then, at most ``_MAX_HIDDEN_FRAMES`` frames are hidden, and no hidden packet may come more than
+    ``_MAX_REORDER_FRAMES`` packets after the packet of the span's first frame.
     """
     container, span = stored
     positions = _packet_positions(stored)
-    if not positions or not _first_cut_point(positions, min_length=len(span), max_length=len(span)):
+    # With both limits at the span's length, the search only tests whether a copy can end exactly there.
+    ends_at_cut_point = positions and _first_cut_point(positions, min_length=len(span), max_length=len(span))
+    if not ends_at_cut_point:
         return None
     positions = positions[: len(span)]
     first = positions[0]
@@ -288,6 +300,9 @@ def _packet_positions(stored: StoredSpan) -> list[_FramePacketPosition]:
 
         timing = iter(chunk.timing)
         for run in runs:  # A run is the frames that a chunk has of one GOP.
+            # If the GOP began in an earlier chunk, the run's preroll is the packets of the GOP that are
+            # stored before the run's own. ``run.positions`` has each frame's packet, counted from the GOP's
+            # start.
             gop_start = packet_count - run.preroll_packets
             packet_count += len(run.packets)
             for packet_in_gop in run.positions:
@@ -320,7 +335,7 @@ def _first_cut_point(positions: list[_FramePacketPosition], min_length: int, max
 
 
 def _starts_an_original(stored: StoredSpan) -> bool:
-    """Whether a span's first frame is the first of one of the files that its .lrat file was made from."""
+    """Whether a span starts at the first frame of a segment, and so where one of the originals started."""
     container, span = stored
     return any(segment.first_frame == span.start for segment in segments_overlapping(container, span))
 
@@ -347,7 +362,8 @@ def write_span(
     """Write one span as an MP4 or an MKV, and log any conversion of its sound.
 
     ``video`` is the span's stream copy, or its decoded frames with the times that they have in their file.
-    ``side_tracks`` replaces the sound, subtitles and tags that would go with it.
+    Frames are encoded as H.264 in an MP4, and as lossless FFV1 in an MKV. ``side_tracks`` replaces the sound,
+    subtitles and tags that would go with the span.
     """
     timing = span_timing(stored)
     clip = stored.container.header.clip
@@ -358,6 +374,7 @@ def write_span(
 
     new_codec = "FLAC" if path.suffix.lower() == ".mkv" else "AAC"
     for codec in converted_codecs:
+        # A spliced track is one that had to be decoded and cut where two segments join.
         if side_tracks.spliced_tracks:
             log.info(
                 "The sound is converted to %s, and cut where segments overlap; --split copies it whole.",
@@ -372,11 +389,13 @@ def write_joined_spans(
 ) -> None:
     """Write spans one after another as one MP4. Their files must have pictures of one size.
 
-    It is a stream copy if all the spans allow that, and is otherwise encoded at x264's rate factor ``crf``.
-    With ``may_hide``, the camera's packets are copied even if the first frame is no keyframe.
+    The result is a stream copy if every span can be copied, all spans have the same codec and orientation,
+    and no span but the first needs hidden frames. Otherwise all spans are encoded at x264's rate factor
+    ``crf``. With ``may_hide``, the first span can be copied even if it does not start at a keyframe.
 
-    The first span gives the tick, the tracks, the tags and the extras. A span whose file has different tracks
-    is written without sound and subtitles.
+    The first span gives the tick, the tracks, the tags and the *extras*, which are the other data of its
+    original, such as top-level MP4 boxes. A span whose file has different tracks is written without sound and
+    subtitles.
     """
     clip = spans[0].container.header.clip
     full_frame = Region(0, 0, clip.width, clip.height)

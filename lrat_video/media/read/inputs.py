@@ -1,10 +1,14 @@
 """Tell what kind of input a path is, and open the ``FrameReader`` for it.
 
 An input is one clip: a video file, a picture, a folder or glob of pictures, a chosen list of a folder's
-pictures (``PictureSequence``), a .npy file, or an array in memory. ``Source`` opens it with ``open_reader``.
-Anything else, such as a .lrat file or a folder of videos, raises an error that tells the user what to do.
-The commands also use ``is_lrat`` to tell a compressed file from footage, and ``clip_name`` to name their
-outputs.
+pictures (``PictureSequence``), a .npy file, or an array in memory. Anything else, such as a .lrat file or a
+folder of videos, raises an error that tells the user what to do.
+
+Recorders put *auxiliary* pictures among their frames: thumbnails, the latest snapshot and marked-up copies.
+``tree.py`` knows them by their names. They are left out of a clip, unless a glob matches nothing else.
+
+The class ``Source`` in ``source.py`` opens its input with ``open_reader``. The commands also use ``is_lrat``
+to tell a compressed file from footage, and ``clip_name`` to name their outputs.
 """
 
 import glob
@@ -22,7 +26,7 @@ from .images import IMAGE_SUFFIXES, ImageReader
 from .reader import FrameReader
 from .tree import clips_under, other_footage, split_frames_and_auxiliaries
 
-# Anything that can be read as a clip.
+# Anything that can be read as a clip. A ``PictureSequence`` counts as an ``os.PathLike``.
 ClipInput = str | os.PathLike[str] | np.ndarray
 
 
@@ -65,10 +69,13 @@ def open_reader(
 ) -> FrameReader:
     """Return the reader for an input, or raise InputError. A file with an unknown suffix is tried as a video.
 
-    The other arguments matter only for a video. ``scan_all`` searches the file for sound and colour that
-    start late. ``include_hidden`` also gives the frames that an MP4's edit list hides, but only together with
-    ``scan_all``. If a recorder cut its stream between keyframes, ``link`` leads to the packets of the earlier
-    files that must be decoded before this one.
+    The other arguments matter only for a video:
+
+    * ``scan_all`` looks past the start of the file, for a sound track that begins later, and for colour
+      frames in a video that begins grey.
+    * ``include_hidden`` also gives the frames that an MP4's edit list hides. It works only with ``scan_all``.
+    * ``link`` leads to the packets of earlier files that must be decoded before this file, if a recorder cut
+      its stream between keyframes.
     """
     if isinstance(clip_input, PictureSequence):
         return ImageReader(clip_input.files)
@@ -91,6 +98,8 @@ def open_reader(
         raise InputError(f"{path} is already compressed; use decompress, export or info on it.")
     if path.suffix.lower() in IMAGE_SUFFIXES:
         return ImageReader([path])
+
+    # Only a video file needs this module, so it is imported here and not at the top.
     from .video import VideoReader
 
     return VideoReader(path, scan_all=scan_all, include_hidden=include_hidden, link=link or StreamLink())
@@ -115,12 +124,14 @@ def _open_glob(text: str) -> ImageReader:
 def _open_folder(path: Path) -> ImageReader:
     """Open the pictures directly in a folder as one clip.
 
-    Videos and subfolders beside them are left out. But if the folder holds other clips, and fewer than two
-    frames of its own, it is a tree of recordings, and that is an error.
+    Videos and subfolders beside the pictures are left out. But a folder that holds other clips, and fewer
+    than two frames of its own, is a tree of recordings, and raises InputError. A picture that is named after
+    a video, such as a.jpg beside a.mp4, is probably a thumbnail and does not count towards the two.
     """
     footage_beside = other_footage(path)
     if footage_beside:
-        # The folder itself comes first if its own pictures make a clip.
+        # ``clips_under`` yields the folder itself first if its own pictures make a clip. No subfolder is to
+        # be avoided here, and the list that collects the files which are not footage is thrown away.
         first_clip = next(clips_under(path, avoid=[], passed_over=[]), path)
         if first_clip != path:
             raise InputError(f"{path} holds clips, not frames; name one, or compress them all to a folder.")

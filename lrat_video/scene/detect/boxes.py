@@ -9,6 +9,10 @@ from collections.abc import Sequence
 # x (axis 0) or y (axis 1). The right and bottom are exclusive.
 CornerBox = Sequence[float]
 
+# However small two boxes are, they count as near each other if the gap between them is less than this. It is
+# in the boxes' own units, which are usually pixels.
+MIN_REACH = 2
+
 
 def area(box: CornerBox) -> float:
     """Return the box's width times its height."""
@@ -31,10 +35,10 @@ def intersection_area(a: CornerBox, b: CornerBox, reach: float = 0) -> float:
 def overlap_score(a: CornerBox, b: CornerBox, leeway: float = 0.5) -> float:
     """Return the intersection of two boxes over the area of the larger, from 0 to 1.
 
-    Both are first made wider and higher by 2 in their own units, plus ``leeway`` times the shortest of their
-    sides. So boxes that are merely near each other also score.
+    Both boxes are first made wider and higher by the *reach*: ``MIN_REACH``, plus ``leeway`` times the
+    shortest of their sides. So two boxes also score if the gap between them is less than the reach.
     """
-    reach = 2 + leeway * min(a[2] - a[0], a[3] - a[1], b[2] - b[0], b[3] - b[1])
+    reach = MIN_REACH + leeway * min(a[2] - a[0], a[3] - a[1], b[2] - b[0], b[3] - b[1])
     larger_area = max((right - left + reach) * (bottom - top + reach) for left, top, right, bottom in (a, b))
     return intersection_area(a, b, reach) / larger_area
 

@@ -3,15 +3,18 @@
 The indexer gives a ``Tracker`` each frame that the background subtractor has masked. The finished tracks go
 into the activity index, where ``objects.py`` groups them.
 
-A *blob* is the bounding box of a connected part of a mask. Boxes are left, top, right and bottom, in *units*:
-the pixels of the downscaled frames. Each track predicts its box at constant velocity, and is associated
-with the blob that overlaps that best. While objects cross, their tracks share one blob. A track that never
-travels is dropped if it looks like on-screen text, a speck of noise or a flicker, or if it was seen near a
-*scene cut*, a sudden change of the whole picture.
+The frames are downscaled, and a *unit* of length is one pixel of a downscaled frame. A box is its left, top,
+right and bottom, in units. A *blob* is the bounding box of a connected part of a mask.
 
-A track gets a *key* for each frame in which it is seen: its box, and its *shape*, a bit for each cell of an
-8x8 grid over the box that the mask fills. A finished track has only the few keys that ``simplify_track``
-selects.
+Each track predicts its box at constant velocity, and is associated with the blob that best overlaps the
+predicted box. While objects cross, their tracks share one blob. A track that never travels is dropped if it
+looks like on-screen text, a speck of noise or a flicker, or if it was seen near a *scene cut*, a sudden
+change of the whole picture.
+
+A *key*, as in the keyframes of an animation, records an object in one frame: the frame's number, the box, and
+the *shape*. The shape has a bit for each cell of an 8x8 grid over the box, which is set if the mask fills
+that cell. A live track gets a key for each frame in which it is seen. When the track ends, ``simplify_track``
+keeps only the keys at which the path turns or the shape has changed much.
 """
 
 import math
@@ -23,7 +26,15 @@ import cv2
 import numpy as np
 
 from ...base.activity import SHAPE_GRID_SIDE, ActivityTrack
-from .boxes import CornerBox, area, intersection_area, move_box_inside, overlap_score, translate_box
+from .boxes import (
+    MIN_REACH,
+    CornerBox,
+    area,
+    intersection_area,
+    move_box_inside,
+    overlap_score,
+    translate_box,
+)
 from .subtractor import MaskedFrame
 from .track_pieces import TrackKey, pack_shape, simplify_track
 
@@ -33,7 +44,7 @@ _VELOCITY_SECONDS = 0.4
 _LEEWAY = 0.5
 # An object with no velocity yet may have gone this many times its size in a second.
 _MAX_SIZES_PER_SECOND = 8
-# That is allowed for over at most this many seconds.
+# When that speed is turned into a distance to search, at most this many seconds unseen are counted.
 _MAX_LEAP_SECONDS = 0.5
 # An object is leaving if less than this share of its predicted box is in the picture.
 _LEAVING_SHARE = 0.95
@@ -100,8 +111,9 @@ class MotionState:
         seconds_alone: For how long in all it has been followed as a blob of its own.
         seconds_merged: For how long it has now shared a blob with others.
         seconds_unseen: The time since ``box`` was updated.
-        has_travelled: Whether it has moved far enough to be a real object, or has been next to one that has.
-            Text and flickers stay in place.
+        has_travelled: Whether it has moved far enough to be a real object. Text and flickers stay in place.
+            A track also counts as having travelled once it is next to a track that has, unless its box is
+            small enough in height to be text (``_MAX_TEXT_HEIGHT``).
     """
 
     box: CornerBox
@@ -148,6 +160,8 @@ class MotionState:
         self.seconds_unseen = 0.0
 
 
+# Association needs only a track's motion. This type lets it take the tracker's ``_LiveTrack`` objects, which
+# also have a history, and return them as that same type.
 MotionStateT = TypeVar("MotionStateT", bound=MotionState)
 
 
@@ -193,7 +207,8 @@ def _score_nearby_blobs(
     # An object that is leaving is not the one that comes in next to it.
     has_velocity = track.seconds_alone >= _VELOCITY_SECONDS
     is_leaving = has_velocity and intersection_area(box, picture) < _LEAVING_SHARE * area(box)
-    reach = 0 if is_leaving else 2 + leeway * min(box[2] - box[0], box[3] - box[1])
+    # Only blobs within this distance of the box are scored. ``overlap_score`` never reaches further.
+    reach = 0 if is_leaving else MIN_REACH + leeway * min(box[2] - box[0], box[3] - box[1])
     left = box[0] - reach
     top = box[1] - reach
     right = box[2] + reach
@@ -250,6 +265,7 @@ class _LiveTrack(MotionState):
     def simplify_history(self) -> None:
         """Move all but the last frame into ``simplified_parts``, to save memory."""
         self.simplified_parts.append(simplify_track(self.keys[:-1]))
+        # ``seconds`` covers only ``keys``. One key remains, and is taken to last as long as the mean frame.
         self.seconds /= len(self.keys)
         del self.keys[:-1]
 
@@ -278,6 +294,7 @@ class Tracker:
     def add(self, masked: MaskedFrame) -> None:
         """Take the next frame: end the tracks that are gone, extend the others, and start new ones."""
         previous = self._previous or masked
+        # For a frame that has hardly changed, the subtractor passes the very same mask, so the blobs stand.
         if self._previous is None or masked.mask is not previous.mask:
             self._blobs = _find_blobs(masked.mask)
 
@@ -333,9 +350,9 @@ class Tracker:
         track.meets_a_cut |= masked.is_near_cut
 
         if not track.has_travelled:
-            track.luma_changes.append(
-                cv2.norm(masked.frame[0][window], previous.frame[0][window], cv2.NORM_INF)
-            )
+            luma = masked.frame[0]
+            previous_luma = previous.frame[0]
+            track.luma_changes.append(cv2.norm(luma[window], previous_luma[window], cv2.NORM_INF))
             # What is next to a travelling object counts as travelling too, unless it could be text.
             is_text_sized = bottom - top <= _MAX_TEXT_HEIGHT * len(masked.mask)
             is_by_a_traveller = not is_text_sized and any(
@@ -431,6 +448,8 @@ def _has_moved(first_box: CornerBox, box: CornerBox) -> bool:
     """Whether two opposite sides of a box have both gone far enough the same way. Growing does not count."""
     height = max(first_box[3] - first_box[1], box[3] - box[1])
     side_moves = [(box[axis] - first_box[axis], box[axis + 2] - first_box[axis + 2]) for axis in (0, 1)]
+    # Along each axis, take the distance that both sides have moved in the same direction. Moves of (3, 5) or
+    # (-3, -5) give 3. Moves of (-3, 5), as when the box grows, give a negative number.
     sideways, vertical = (max(min(moves), -max(moves)) for moves in side_moves)
     min_vertical = max(_MIN_VERTICAL_TRAVEL, _VERTICAL_TRAVEL_HEIGHTS * height)
     return sideways > _SIDEWAYS_TRAVEL_HEIGHTS * height or vertical > min_vertical

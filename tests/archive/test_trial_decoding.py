@@ -244,7 +244,8 @@ def test_a_segment_does_not_follow_an_earlier_one_whose_time_the_clock_has_passe
     )
 
 
-def test_two_cameras_whose_names_fit_each_other_are_withheld_and_not_mixed(run):
+@pytest.mark.parametrize("upload_delay", [0, 6])
+def test_two_cameras_whose_names_fit_each_other_are_withheld_and_not_mixed(run, upload_delay):
     for date, first_start in ((MONDAY, 0), (TUESDAY, 1)):
         frames = np.concatenate([coded(range(30)), coded([date] * 30)], axis=1)
         whole = film(Path("whole.mp4"), frames, rate=1, parameters="keyint=10:bframes=0", crf=20)
@@ -253,7 +254,7 @@ def test_two_cameras_whose_names_fit_each_other_are_withheld_and_not_mixed(run):
             for first, end in pairwise([0, 5, 15, 25]):
                 data = muxed(packets[first:end], container.streams.video[0], ".mp4")
                 path = rewrite(f"rec/gate/{dated_name(LONG_AGO + first_start + first)}.mp4", data)
-                aged(path, LONG_AGO + first_start + end)
+                aged(path, LONG_AGO + first_start * (1 + upload_delay) + end)
     assert len(archive_and_delete()) == 6
     from_keyframes = [*range(5), *range(10, 15), *range(20, 25)]
     assert stored_frames() == frames_of(MONDAY, from_keyframes) + frames_of(TUESDAY, from_keyframes)
@@ -273,6 +274,32 @@ def test_a_raw_segment_is_not_decoded_across_a_missing_one(run, put_in_phase):
     put_in_phase(".h264", TUESDAY, {number: 3 * number for number in range(4, 8)})
     assert dated_name(LONG_AGO + 12) + ".h264" in archive_and_delete()
     assert stored_frames() == frames_of(MONDAY, range(25)) + frames_of(TUESDAY, range(40, 75))
+
+
+def test_a_hole_is_not_hidden_by_the_start_of_summer_time_just_before_it(run, put_in_phase):
+    put_in_phase(".h264", MONDAY, {0: 0})
+    put_in_phase(".h264", MONDAY, {1: 3603}, delay=-3602)
+    put_in_phase(".h264", TUESDAY, {3: 3609, 4: 3612}, delay=-3606)
+    assert dated_name(LONG_AGO + 3609) + ".h264" in archive_and_delete()
+    assert stored_frames() == frames_of(MONDAY, range(15)) + frames_of(TUESDAY, range(30, 45))
+
+
+def test_timestamps_that_meet_do_not_join_two_runs_across_a_hole_in_the_names(run, put_in_phase):
+    put_in_phase(".ts", MONDAY, {0: 0, 1: 1})
+    put_in_phase(".ts", TUESDAY, {2: 42, 3: 43})
+    assert dated_name(LONG_AGO + 42) + ".ts" in archive_and_delete()
+    put_in_phase(".ts", TUESDAY, {0: 40, 1: 41})
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(15)) + frames_of(TUESDAY, range(35))
+
+
+def test_two_uploads_that_change_places_are_no_sign_of_a_clock_that_was_set_back(run):
+    # No keyframe follows the last joins, so a lead-in that was in doubt could not be confirmed.
+    for number, modified in enumerate([1, 2, 3, 6, 5]):
+        name = dated_name(LONG_AGO + number)
+        put([number], MONDAY, modified, spacing=0, kind="by the clock, MP4 with B-frames", name=name)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(50))
 
 
 def test_a_hole_is_not_hidden_by_a_pause_just_before_it(run, put_in_phase):

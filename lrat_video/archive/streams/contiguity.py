@@ -182,8 +182,10 @@ def _usual_step(series: SeriesIndex, previous: SeriesMember, member: SeriesMembe
     """Return the seconds that are expected between the times in the names of two consecutive segments.
 
     The expected step is the length of ``previous``. But that length may rest on a guessed frame rate, so the
-    median of up to three neighbouring steps is used instead if it is longer. The median is taken because any
-    one step may span a missing segment, or lead into the other pass of the hour that repeats in autumn.
+    median of up to three neighbouring steps is used instead if it is longer. They are the step into
+    ``previous`` from the file before it by name, the same from the file before it by modification time, and
+    the step after ``member``. The first two usually agree, and then decide. They differ in the hour that
+    repeats in autumn, where the first may come from the other pass.
     """
     pairs = [
         (next(series.earlier_by_name(previous), None), previous),

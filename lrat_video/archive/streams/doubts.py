@@ -9,11 +9,12 @@ A join may be false, because a recorder that restarts uses its names and timesta
 segment between the two is missing. ``lead_ins.py`` accepts a join that is in doubt only if the decoded
 pictures confirm it.
 
-A join is in doubt only if there is a positive sign against it. Files that were copied without their
-modification times show no such sign, and their joins are trusted. Doubting those joins would make healthy
+A join is in doubt only if there is a positive sign against it. Files that were copied together without their
+modification times show no such sign. Doubting those joins would make healthy
 streams lose frames, since the test on the pictures cannot tell a false join from a light being switched on.
 """
 
+import math
 from itertools import islice, pairwise
 
 from ...base.times import SECONDS_PER_DAY
@@ -26,7 +27,7 @@ from .contiguity import (
     names_show_an_overlap,
     timestamps_are_contiguous,
 )
-from .names import name_step, seconds_elapsed, time_in
+from .names import seconds_elapsed, time_in
 from .series import SeriesIndex, SeriesMember, name_order
 
 # The recorder's clock is taken to be unset if the time in a file's name is more than this many seconds from
@@ -41,18 +42,14 @@ _EARLIER_STEPS = 3
 def is_join_in_doubt(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
     """Whether there is a sign that ``member`` does not continue ``previous``, although it seems to.
 
-    A long pause always puts the join in doubt. The other three signs are ignored if the timestamps of
-    ``member`` start where the timestamps of ``previous`` end.
+    A long pause or a hole always puts the join in doubt. The other two signs are ignored if the timestamps
+    of ``member`` start where the timestamps of ``previous`` end.
     """
-    if _is_long_pause(series, previous, member):
+    if _is_long_pause(series, previous, member) or _names_show_a_hole(series, previous, member):
         return True
     if timestamps_are_contiguous(series, previous, member):
         return False
-    return (
-        _names_show_a_hole(series, previous, member)
-        or names_show_an_overlap(series, previous, member)
-        or _clock_was_set_back(series, previous, member)
-    )
+    return names_show_an_overlap(series, previous, member) or _clock_was_set_back(series, previous, member)
 
 
 def _is_long_pause(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -86,14 +83,15 @@ def _names_show_a_hole(series: SeriesIndex, previous: SeriesMember, member: Seri
     not the usual one, to err towards doubt: an overlooked hole may cost frames, while a false alarm only
     causes the pictures to be checked.
     """
-    # ``seconds_elapsed`` allows for an hour's change of the clocks. ``name_step`` is the plain difference.
+    # ``seconds_elapsed`` allows for an hour's change of the clocks, and is infinite if names go backwards.
     elapsed = seconds_elapsed(previous.name, member.name)
     end = series.stream_end(previous)
     if elapsed is None or end is None:
         return False
     names = [other.name for other in (previous, *islice(series.earlier_by_name(previous), _EARLIER_STEPS))]
-    steps = [step for later, earlier in pairwise(names) if (step := name_step(earlier, later))]
-    expected = max(round(end.seconds, 3), min(steps, default=0.0))
+    steps = [seconds_elapsed(earlier, later) for later, earlier in pairwise(names)]
+    shortest_step = min((step for step in steps if step and math.isfinite(step)), default=0.0)
+    expected = max(round(end.seconds, 3), shortest_step)
     return elapsed > max(HOLE_STEP_RATIO * expected, expected + _NAME_ROUNDING_SECONDS)
 
 
@@ -103,12 +101,18 @@ def _clock_was_set_back(series: SeriesIndex, previous: SeriesMember, member: Ser
     The sign is a file, other than ``previous``, that was finished when ``member`` began and yet has a later
     name. For example, the recorder finishes 12:05:00 and goes straight on with 12:03:00. Its clock has then
     passed the same times twice, and the 12:02:00 that seems to come before may be from the first pass.
+
+    A counter that starts again is no such sign. Nor is the very next segment, which is finished first if
+    ``member`` is uploaded late.
     """
+    if time_in(member.name) is None:
+        return False
     # Look at the two files that were written last before ``member``, because one of them may be ``previous``.
     last_written = islice(series.earlier_by_time(member), 2)
     return any(
         other.name != previous.name
         and name_order(other) > name_order(member)
+        and not names_are_contiguous(series, member, other)
         and modification_times_are_contiguous(series, other, member)
         for other in last_written
     )

@@ -16,12 +16,13 @@ from itertools import chain
 
 from .contiguity import (
     abutting_before,
+    are_written_long_apart,
     candidates_after,
     candidates_before,
     names_meet,
     timestamps_are_contiguous,
 )
-from .names import seconds_elapsed
+from .names import name_step, seconds_elapsed
 from .restarts import is_one_run
 from .series import SeriesIndex, SeriesMember, differ_in_label
 
@@ -70,16 +71,22 @@ def previous_across_gap(series: SeriesIndex, member: SeriesMember) -> SeriesMemb
 
 def _fits_equally(series: SeriesIndex, other: SeriesMember, best: SeriesMember, member: SeriesMember) -> bool:
     """Whether ``other`` was written at the same time as ``best``, and fits before ``member`` just as well."""
-    end = series.stream_end(best)
-    if end is None or other.name == best.name or differ_in_label(other, best):
+    best_end = series.stream_end(best)
+    if best_end is None or other.name == best.name or differ_in_label(other, best):
         return False
-    if abs(other.modified - best.modified) >= end.seconds / 2:
-        return False
+    # Segments that were recorded side by side start, and end, within half a segment of each other.
+    max_offset = best_end.seconds / 2
+    step = name_step(other.name, best.name)
+    # The two passes of the hour that repeats in autumn have such names too, but are written long apart.
+    start_together = (
+        step is not None and abs(step) < max_offset and not are_written_long_apart(series, other, member)
+    )
+    end_together = abs(other.modified - best.modified) < max_offset
 
     if timestamps_are_contiguous(series, other, member):
         # If ``best`` is very short, the segment before ``best`` also ends about where ``member`` starts. That
         # segment is of the same stream, and does not compete with ``best``.
-        return not timestamps_are_contiguous(series, other, best)
-    return names_meet(series, other, member) and not (
-        timestamps_are_contiguous(series, best, member) or names_meet(series, other, best)
-    )
+        return (start_together or end_together) and not timestamps_are_contiguous(series, other, best)
+    if timestamps_are_contiguous(series, best, member):
+        return False
+    return start_together and names_meet(series, other, member)

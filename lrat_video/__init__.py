@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any
 from .archive.api import archive
 
 if TYPE_CHECKING:
+    from .archive.shrink.api import shrink
     from .base.errors import DamagedFileError, InputError, LratError, LratWarning, OutputError
     from .codec.decode.lrat_file import LratFile, open_lrat
     from .finding.detect import detect
@@ -39,6 +40,7 @@ __all__ = [
     "modals",
     "open_lrat",
     "search",
+    "shrink",
     "synopsis",
 ]
 
@@ -54,6 +56,7 @@ _DEFINING_MODULES = {
     "compress": "jobs.compress",
     "detect": "finding.detect",
     "search": "finding.search",
+    "shrink": "archive.shrink.api",
     "synopsis": "finding.synopsis.api",
     "estimate_rank": "tensor.rank",
     "lrat": "tensor.api",

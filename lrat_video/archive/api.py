@@ -111,13 +111,13 @@ def archive(
         recordings_folder=as_path("recordings", recordings),
         storing=StoreOptions(
             request=request,
-            join_seconds=_parse_seconds("join", join),
+            join_seconds=parse_seconds("join", join),
             is_for_deletion=True,
             resume=True,
             is_dry_run=dry_run,
         ),
         requirements=QualityRequirements.from_request(request) if asks_for_quality else QualityRequirements(),
-        older_than=_parse_seconds("older_than", older_than),
+        older_than=parse_seconds("older_than", older_than),
         accepted_losses=parse_accepted_losses(drop),
         follow_links=follow_links,
     )
@@ -131,7 +131,7 @@ def archive(
     )
 
 
-def _parse_seconds(name: str, value: object) -> float:
+def parse_seconds(name: str, value: object) -> float:
     """Return the seconds that the argument ``name`` gives, as a number or as text such as "10m"."""
     from ..base.times import parse_duration
 

@@ -41,6 +41,10 @@ class OutputError(LratError, OSError):
     """A result cannot be written."""
 
 
+class BusyError(OutputError):
+    """Another run is writing the same result."""
+
+
 class LratWarning(UserWarning):
     """A warning about the result of a solver in ``tensor/``. All other code warns through ``logging``."""
 

@@ -25,7 +25,7 @@ from itertools import count
 from pathlib import Path, PurePath
 from typing import BinaryIO
 
-from .errors import InputError, LratError, OutputError
+from .errors import BusyError, InputError, LratError, OutputError
 
 log = logging.getLogger(__name__)
 
@@ -177,7 +177,7 @@ def _sync_folder(folder: Path) -> None:
 
 
 @contextmanager
-def _output_folder(folder: Path) -> Iterator[None]:
+def output_folder(folder: Path) -> Iterator[None]:
     """Make a folder and any missing parents. After the block, remove those of them that are empty."""
     made = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
@@ -202,7 +202,7 @@ def staged_outputs(
     ``check_target``. An OSError in the block becomes an OutputError.
     """
     inputs = list(inputs)
-    with translate_write_errors(folder), _output_folder(folder):
+    with translate_write_errors(folder), output_folder(folder):
         for name in names:
             check_target(folder / name, force, inputs)
         stage = Path(tempfile.mkdtemp(prefix=".lrat-", suffix=".part", dir=folder))
@@ -245,7 +245,7 @@ def resumable_output(target: Path, force: bool, inputs: Iterable[Path] = ()) -> 
     stem = target.name if len(name) < _LONG_NAME_BYTES else hashlib.sha256(name).hexdigest()
     path = target.with_name(f".{stem}.part")
 
-    with translate_write_errors(target), _output_folder(target.parent), _open_locked(path, target) as file:
+    with translate_write_errors(target), output_folder(target.parent), _open_locked(path, target) as file:
         part = PartFile(path, file)
         try:
             yield part
@@ -269,7 +269,7 @@ def lock_folder(folder: Path) -> Iterator[None]:
     path = folder / ".lock"
     with ExitStack() as stack:
         with translate_write_errors(folder):
-            stack.enter_context(_output_folder(folder))
+            stack.enter_context(output_folder(folder))
             file = stack.enter_context(_open_locked(path, folder))
         try:
             yield
@@ -289,7 +289,7 @@ def _close_on_windows(file: BinaryIO) -> None:
 @contextmanager
 def _open_locked(path: Path, target: Path) -> Iterator[BinaryIO]:
     """Open or create ``path``, and lock it. If another run holds it, the error names ``target``."""
-    busy = OutputError(f"Another run is writing {target}; wait for it, or choose another name.")
+    busy = BusyError(f"Another run is writing {target}; wait for it, or choose another name.")
     flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
     file = open(os.open(path, flags, 0o666), "r+b")  # noqa: SIM115
     try:

@@ -24,3 +24,8 @@ class Orientation(NamedTuple):
     def is_upright(self) -> bool:
         """Whether the picture stays as it is."""
         return not (self.transpose or self.mirror or self.flip)
+
+    @property
+    def inverse(self) -> "Orientation":
+        """The steps that turn an upright picture back to how it is stored."""
+        return Orientation(True, mirror=self.flip, flip=self.mirror) if self.transpose else self

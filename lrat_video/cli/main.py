@@ -47,6 +47,7 @@ import click
 from .. import __version__
 from . import codec, finding, research
 from .archive import archive, empty_deletion_list_named_in
+from .shrink import shrink
 
 # The numbers of mallopt's parameters, from glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1
@@ -85,6 +86,7 @@ def cli() -> None:
     """Compress, search and watch fixed-camera video, by low-rank tensor approximation.
 
     \b
+      lrat-video shrink gate.mp4 -o small.mp4
       lrat-video archive recordings/ archive/ --list kept.list
       lrat-video compress gate.mp4 -o gate.lrat --psnr 38
       lrat-video decompress gate.lrat -o restored.mp4
@@ -96,6 +98,7 @@ def cli() -> None:
 
 
 cli.add_command(archive)
+cli.add_command(shrink)
 cli.add_command(codec.compress)
 cli.add_command(codec.decompress)
 cli.add_command(codec.info)

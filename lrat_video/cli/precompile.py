@@ -113,11 +113,9 @@ def _compile_kernels(command: str) -> None:
 
     def verify_frame() -> None:
         from ..archive.verify.frame_error import measure_frame_errors
-        from ..codec.container.header import Header, HeaderMetadata, InputInfo
 
         planes = [frames[0], frames[1, :8, :8]]
-        header = Header(clip, InputInfo(), metadata=HeaderMetadata(is_coarse=True))
-        measure_frame_errors(planes, planes, Colour(), header)
+        measure_frame_errors(planes, planes, Colour(), Colour(), is_coarse=True)
 
     def reconstruct_coarse_scene() -> None:
         from ..codec.container.chunk import DeblockThresholds

@@ -1,7 +1,6 @@
 """The quick passes over full-size frames give what plain arithmetic does, at any size."""
 
 from collections import deque
-from types import SimpleNamespace
 
 import cv2
 import numpy as np
@@ -127,9 +126,6 @@ def test_the_encoders_errors(shape, limited):
 def test_the_archives_errors(shape, is_coarse):
     input_colour = Colour(BT709, limited=True)
     stored_colour = Colour(BT709, limited=False)
-    header = SimpleNamespace(
-        clip=SimpleNamespace(colour=stored_colour), metadata=SimpleNamespace(is_coarse=is_coarse)
-    )
     original, result = ([plane[0] for plane in planes(shape, seed)] for seed in (0, 1))
     pairs = zip([input_colour.luma_table[original[0]], *original[1:]], result, strict=True)
     errors = [a.astype(float) - b for a, b in pairs]
@@ -137,7 +133,7 @@ def test_the_archives_errors(shape, is_coarse):
     for error, side in zip(errors, (16, 8, 8), strict=True):
         patch = side // 4 if is_coarse else 1
         worst = max(worst, by_squares(by_squares(error, patch) ** 2, side // patch).max())
-    assert measure_frame_errors(original, result, input_colour, header) == pytest.approx(
+    assert measure_frame_errors(original, result, input_colour, stored_colour, is_coarse) == pytest.approx(
         (np.sum(errors[0] ** 2), worst), 1e-5
     )
 

@@ -75,7 +75,7 @@ def _tails_of(
             needs_pictures = may_end_the_stream or _has_hole_between(member, following, series)
         else:
             is_undecided = are_too_few and may_end_the_stream and series.is_newest(member)
-            needs_pictures = is_undecided and _ends_inside_a_gop(member, series)
+            needs_pictures = is_undecided and ends_inside_a_gop(member, series)
 
         if needs_pictures:
             tails.append(TailRetention.PICTURES)
@@ -116,7 +116,7 @@ def _has_hole_between(member: SeriesMember, following: SeriesMember, series: Ser
     return is_short_gap or (start is not None and start.lacks_pictures)
 
 
-def _ends_inside_a_gop(member: SeriesMember, series: SeriesIndex) -> bool:
+def ends_inside_a_gop(member: SeriesMember, series: SeriesIndex) -> bool:
     """Whether ``member`` seems to have been cut off in the middle of a GOP, which the next segment continues.
 
     That takes a stream that may be cut between keyframes, and usually a last GOP that is shorter than others.

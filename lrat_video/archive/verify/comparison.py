@@ -305,7 +305,11 @@ def _compare_frames(
             comparison.good_frames.add(number)
         else:
             squared_error, worst_cell_error = measure_frame_errors(
-                rgb_to_planes(frame.planes), stored_frame.planes, source.format.colour, header
+                rgb_to_planes(frame.planes),
+                stored_frame.planes,
+                source.format.colour,
+                header.clip.colour,
+                header.metadata.is_coarse,
             )
             if squared_error and lrat_file.must_be_exact(stored_frame.time):
                 are_events_exact = False

@@ -17,7 +17,6 @@ import numpy as np
 from ...base.clip import Colour
 from ...base.jit import float32, inner_kernel, int32, kernel, uint64
 from ...base.planes import Planes
-from ...codec.container.header import Header
 from ...codec.format.grids import cell_side
 
 # The value of black in limited-range luma.
@@ -27,7 +26,7 @@ _PATCHES_PER_CELL_SIDE = 4
 
 
 def measure_frame_errors(
-    original: Planes, decoded: Planes, original_colour: Colour, header: Header
+    original: Planes, decoded: Planes, original_colour: Colour, decoded_colour: Colour, is_coarse: bool
 ) -> tuple[float, float]:
     """Return the summed squared error of luma, and the mean squared error of the worst cell.
 
@@ -36,20 +35,19 @@ def measure_frame_errors(
 
     Args:
         original, decoded: The planes of the two frames, each (H, W) uint8, with luma first.
-        original_colour: Tells whether the original's luma has the limited range.
-        header: That of the .lrat file. It tells the same of ``decoded``, and whether the scene is coarse.
+        original_colour, decoded_colour: Tell whether each frame's luma has the limited range.
     """
     squared_errors = []
     worst_cell_errors = []
     for number, (original_plane, decoded_plane) in enumerate(zip(original, decoded, strict=False)):
         side = cell_side(number)
         # Only luma is brought to the full range. Chroma is compared as it is.
-        colours = (original_colour, header.clip.colour) if number == 0 else (Colour(), Colour())
+        colours = (original_colour, decoded_colour) if number == 0 else (Colour(), Colour())
         ranges = np.array(
             [(_LIMITED_BLACK if colour.limited else 0, colour.luma_per_level) for colour in colours],
             np.float32,
         )
-        patch_side = side // _PATCHES_PER_CELL_SIDE if header.metadata.is_coarse else 1
+        patch_side = side // _PATCHES_PER_CELL_SIDE if is_coarse else 1
         patch = (0,) * patch_side  # The kernel takes the side as a tuple's length.
         squared_error, worst_cell_error = _plane_errors(
             _read_only(original_plane), _read_only(decoded_plane), ranges, patch, side

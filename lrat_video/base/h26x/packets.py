@@ -76,6 +76,15 @@ class CodedFrame(NamedTuple):
     position: int
 
 
+class TimedPacket(NamedTuple):
+    """One picture that was just encoded, as a raw stream has it. Its times are in its clip's ticks."""
+
+    data: bytes
+    time: int
+    duration: int
+    is_keyframe: bool
+
+
 def is_storable_pixel_format(pixel_format: str, height: int) -> bool:
     """Whether the .lrat format defines exactly how pictures of this FFmpeg pixel format become planes."""
     is_422_of_odd_height = "422" in pixel_format and height % 2

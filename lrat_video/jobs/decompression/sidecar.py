@@ -50,9 +50,9 @@ class _OriginalIndexEntry(TypedDict):
     files: dict[str, list[_ExtraIndexEntry]]
 
 
-def sidecar_name(output: Path) -> str:
-    """Return the file name of a video's sidecar."""
-    return f"{truncate_name(output.name, _MAX_VIDEO_NAME_BYTES)}.extras.zip"
+def sidecar_name(output: Path, prefix: str = "") -> str:
+    """Return the file name of a video's sidecar, with ``prefix`` before it."""
+    return f"{truncate_name(prefix + output.name, _MAX_VIDEO_NAME_BYTES)}.extras.zip"
 
 
 def write_sidecar(

@@ -5,7 +5,8 @@ run of frames. ``split_tree`` in ``jobs/decompress.py`` passes each .lrat file t
 
 The original's bytes are not restored. A still picture is encoded again in its own format. Anything else
 becomes an MP4 or an MKV: a copy of the camera's packets if all its frames are stored so and can be cut out,
-and otherwise encoded. Extras (the bytes that are neither pictures nor tracks) go to a ZIP file beside it.
+and otherwise encoded. Extras (the bytes that are neither pictures nor tracks) go to a ZIP file beside it. A
+segment of MediaMTX comes back in the fragments that its playback server needs, and its ZIP file is hidden.
 
 A *remainder* has only those frames of its original that other .lrat files lack, and gets .rest in its name.
 """
@@ -15,6 +16,8 @@ import logging
 import os
 import time
 from collections.abc import Iterator
+from contextlib import suppress
+from fractions import Fraction
 from itertools import chain
 from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
@@ -33,8 +36,10 @@ from ...codec.container.reader import Container
 from ...codec.container.tracks import unpack_tags
 from ...codec.decode.player import FrameCursor, Player
 from ...codec.format.limits import MAX_FRAMES
+from ...media.read.container_facts import FragmentedHeader
 from ...media.read.images import IMAGE_SUFFIXES, JPEG_SUFFIXES
 from ...media.write.drawing import as_rgb
+from ...media.write.fragments import FragmentLayout, mp4_box, repackage_in_fragments
 from ...media.write.side_tracks import SideTracks
 from ...report.file_tables import ranges_text
 from ...report.results.files import DecompressFailure, DecompressResult
@@ -54,6 +59,8 @@ log = logging.getLogger(__name__)
 _MAX_STEM_BYTES = 230
 # OpenCV's options for the formats that can lose quality. Beyond 100, WebP is lossless.
 _PICTURE_OPTIONS = {".webp": [cv2.IMWRITE_WEBP_QUALITY, 101], ".jpg": [cv2.IMWRITE_JPEG_QUALITY, 97]}
+# The label of the extra that only a segment of MediaMTX has.
+_MEDIAMTX_LABEL = "inside moov/udta/mtxi"
 
 
 class _OriginalToRestore(NamedTuple):
@@ -208,9 +215,15 @@ class OriginalsRestorer:
         with staged_outputs(output.parent, names_to_check, self.force, [container.path]) as stage:
             finished = stage / output.name
             is_copied, gaps = _write_original(finished, original)
+            mediamtx_box = _mediamtx_box(container, segment) if output.suffix == ".mp4" else None
+            if mediamtx_box:
+                header = FragmentedHeader(user_data=mp4_box(b"udta", mediamtx_box), seconds=Fraction(0))
+                repackage_in_fragments(finished, FragmentLayout(header))
             output = self._claim_free_or_identical_path(output, finished)
             finished.rename(stage / output.name)
-            sidecar = output.with_name(sidecar_name(output)) if segment.extras_offset else None
+            # MediaMTX takes any file whose name starts as a segment's does for one, and fails on it.
+            prefix = "." if mediamtx_box else ""
+            sidecar = output.with_name(sidecar_name(output, prefix)) if segment.extras_offset else None
             if sidecar:
                 write_sidecar(stage / sidecar.name, container, [segment], self.salvage)
             if segment.modified is not None:
@@ -257,6 +270,14 @@ class OriginalsRestorer:
                 break
         self._claimed_paths.add(path)
         return path
+
+
+def _mediamtx_box(container: Container, segment: Segment) -> bytes | None:
+    """Return the box in which MediaMTX gave an original its place in a stream, if it has an intact one."""
+    with suppress(DamagedFileError):
+        extras = container.read_extras(segment) if segment.extras_offset else []
+        return next((extra.data for extra in extras if extra.label == _MEDIAMTX_LABEL), None)
+    return None
 
 
 def _under_each_name(segment: Segment, copies: list[CopyName]) -> list[Segment]:

@@ -18,6 +18,7 @@ import numpy as np
 from ...base.clip import PROGRESSIVE, Colour, Frame, SideTrack, TrackPacket
 from ...base.content_hash import ContentHash, hash_files
 from ...base.losses import LossKind
+from ...base.orientation import Orientation
 
 # Frames a second, for an input that states no rate.
 GUESSED_FPS = 25
@@ -64,6 +65,7 @@ class FrameReader(ABC):
         gray: The frames have no colour.
         tick: The unit of the frames' times, in seconds.
         aspect: A pixel's width over its height.
+        orientation: How a video's frames were turned upright. It is known once a frame has been read.
         rate_is_guess: The input states no frame rate.
         count_hint: The number of frames. Of a video it may be wrong, and is for progress bars only.
         tracks: The sound and subtitle tracks that can be stored.
@@ -82,6 +84,7 @@ class FrameReader(ABC):
     tracks: Sequence[SideTrack] = ()
     title = ""
     field_order = PROGRESSIVE
+    orientation = Orientation()
     damaged_frames: Collection[int] = ()
     packet_digests: Sequence[int] = ()
 

@@ -107,6 +107,7 @@ class Source:
         region: The part of each frame that is given.
         format: The size, colour and tick of the frames that are given.
         tracks: The tracks that are given. There are none if the selection sets the frame rate.
+        orientation: How a video's frames were turned upright.
         rate_is_guess: The input states no frame rate.
         start_seconds: The seconds from the input's first frame to the first selected one.
         first_frame_hash: A hash of that frame, or "" if it is blank or comes from a picture file.
@@ -176,6 +177,7 @@ class Source:
         self._fps_drops_tracks = bool(selection.fps and wanted_tracks)
         self.tracks = [reader.tracks[number] for number in self._given_track_numbers]
         self.title = reader.title
+        self.orientation = reader.orientation
 
         if reader.rate_is_guess and reader.files and not selection.fps and not self.is_one_picture:
             rate = float(1 / self.format.tick)

@@ -303,12 +303,13 @@ class VideoReader(FrameReader):
         return delay if 0 < delay <= _MAX_GUESS_DELAY_FRAMES * clock.usual_duration else 0
 
     def _make_unpacker(self, first: av.VideoFrame, note: NoteCallback) -> PlaneUnpacker:
-        """Return the unpacker for all frames, and set ``gray`` and ``colour`` from it."""
+        """Return the unpacker for all frames, and set ``gray``, ``colour`` and ``orientation`` from it."""
         if is_gray(first.format):
             first = self._first_colour_frame or first
         unpacker = PlaneUnpacker(first, str(self.path))
         self.gray = unpacker.gray
         self.colour = unpacker.colour
+        self.orientation = unpacker.orientation
         if hdr_name := HDR_TRANSFERS.get(self.colour.transfer):
             note(
                 f"The video is HDR ({hdr_name}). It is cut to 8 bits with no tone mapping, so smooth areas "

@@ -53,6 +53,7 @@ class SideTracks(NamedTuple):
         segment_starts: The seconds at which one of the recorder's files follows another.
         spliced_tracks: The numbers of the tracks that must be decoded and cut at those joins.
         extras: The original's other bytes. They are not written here: ``video.py`` puts some into an MP4.
+        copies_any_sound: Sound is copied whenever the container takes it, even if few players do.
     """
 
     tracks: Sequence[SideTrack] = ()
@@ -62,6 +63,7 @@ class SideTracks(NamedTuple):
     segment_starts: Sequence[Fraction] = ()
     spliced_tracks: Collection[int] = ()
     extras: Iterable[ExtraData] = ()
+    copies_any_sound: bool = False
 
 
 class G711Track(NamedTuple):
@@ -85,6 +87,7 @@ class SideTrackWriter:
         self._container = container
         self._tracks = side_tracks.tracks
         self._is_mp4 = is_mp4
+        self._copies_any_sound = side_tracks.copies_any_sound or not is_mp4
         self._packets = iter(side_tracks.packets)
         self._segment_starts = side_tracks.segment_starts
         self._spliced_tracks = side_tracks.spliced_tracks
@@ -120,7 +123,7 @@ class SideTrackWriter:
             return stream
 
         may_copy = number not in self._spliced_tracks
-        if may_copy and (track.codec in _MP4_SOUND_CODECS or not self._is_mp4):
+        if may_copy and (track.codec in _MP4_SOUND_CODECS or self._copies_any_sound):
             # PyAV raises ValueError if the container does not take the codec.
             with open_stream_template(track) as template, suppress(ValueError):
                 stream = self._container.add_stream_from_template(template)
@@ -146,7 +149,7 @@ class SideTrackWriter:
     def write_until(self, seconds: Fraction | float) -> None:
         """Write the next packets, and stop before the first that starts after this time."""
         while (packet := self._next_packet) and packet.time * self._tracks[packet.track].tick <= seconds:
-            self._write_packet(packet)
+            self.write_packet(packet)
             self._next_packet = next(self._packets, None)
 
     def finish(self) -> None:
@@ -156,7 +159,7 @@ class SideTrackWriter:
             self._encode(number, splicer.flush())
             self._container.mux(self._streams[number].encode(None))
 
-    def _write_packet(self, track_packet: TrackPacket) -> None:
+    def write_packet(self, track_packet: TrackPacket) -> None:
         """Convert or copy one packet. A copy is moved later if its time would not rise."""
         number, time, duration, data = track_packet
         track = self._tracks[number]

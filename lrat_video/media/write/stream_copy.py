@@ -83,7 +83,7 @@ class StreamCopier:
         except av.FFmpegError as error:
             raise DamagedFileError("The camera's packets do not decode; restore a backup.") from error
         if not orientation.is_upright:
-            self.stream.set_display_matrix(_display_matrix(orientation))
+            self.stream.set_display_matrix(display_matrix(orientation))
 
     def packets(self, tick: Fraction) -> Iterator[av.Packet]:
         """Yield the packets for the muxer, with times in units of ``tick`` seconds.
@@ -129,7 +129,7 @@ def _timestamps(slots: list[PacketSlot], tick: Fraction) -> tuple[list[int], lis
     return pts, [time - delay for time in sorted_pts]
 
 
-def _display_matrix(orientation: Orientation) -> list[int]:
+def display_matrix(orientation: Orientation) -> list[int]:
     """Return, row by row, the 3x3 display matrix that ``av_frames.orientation_of`` reads as these turns."""
     horizontal = -_ONE_16_16 if orientation.mirror else _ONE_16_16
     vertical = -_ONE_16_16 if orientation.flip else _ONE_16_16

@@ -79,6 +79,13 @@ _SEI_TIME_TOLERANCE = 0.001
 _INERT_BOXES = b"free", b"skip", b"uuid"
 
 
+def insert_before_slice(packet: bytes, units: bytes) -> bytes:
+    """Return a packet of raw H.264 with these units, which have start codes, before its first slice."""
+    first_slice = _SLICE_START.search(packet)
+    offset = first_slice.start() if first_slice else len(packet)
+    return packet[:offset] + units + packet[offset:]
+
+
 class ExtrasInserter:
     """Puts an original's SEI user data and inert top-level boxes into an MP4. Other extras are passed over.
 
@@ -97,10 +104,7 @@ class ExtrasInserter:
         records = self._read_until(float((packet.pts or 0) * as_fraction(packet.time_base)))
         if not records:
             return packet
-        data = bytes(packet)
-        first_slice = _SLICE_START.search(data)
-        offset = first_slice.start() if first_slice else len(data)
-        return packet_with_data(packet, data[:offset] + records + data[offset:])
+        return packet_with_data(packet, insert_before_slice(bytes(packet), records))
 
     def append_boxes(self, path: Path) -> None:
         """Add the original's inert top-level boxes to the end of a finished MP4."""
@@ -191,7 +195,7 @@ def write_stream_copy(
         is_transposed = copy.coding.orientation.transpose
         context.sample_aspect_ratio = 1 / clip.aspect if is_transposed else clip.aspect
         if not clip.gray:
-            _tag_colour(context, clip.colour)
+            tag_colour(context, clip.colour)
         _tag_field_order(context, clip)
         if _is_matroska(path) and clip.aspect != 1:  # Reserve room for the aspect, which is put in later.
             copier.stream.metadata["title"] = matroska.PLACEHOLDER
@@ -262,10 +266,10 @@ def _is_more_than_priming(first_packet: TrackPacket, track: SideTrack) -> bool:
 
 def _file_tick(path: Path | BinaryIO, clip: ClipFormat, longest_gap: int) -> Fraction:
     """Return the tick of the file's video stream. Matroska counts milliseconds."""
-    return Fraction(1, 1000) if _is_matroska(path) else _mp4_tick(clip.tick, longest_gap)
+    return Fraction(1, 1000) if _is_matroska(path) else mp4_tick(clip.tick, longest_gap)
 
 
-def _mp4_tick(clip_tick: Fraction, longest_gap: int) -> Fraction:
+def mp4_tick(clip_tick: Fraction, longest_gap: int) -> Fraction:
     """Return a tick that divides the clip's, unless the longest gap would then be too many ticks."""
     # The timescale is the file's ticks a second. Round the minimum up to a multiple of the denominator.
     timescale = clip_tick.denominator * -(-_MIN_MP4_TIMESCALE // clip_tick.denominator)
@@ -319,7 +323,7 @@ def _add_encoder_stream(
     context.pix_fmt = pixel_format
     context.sample_aspect_ratio = clip.aspect
     # ``_to_av_frame`` converts grey and RGB with the BT.601 matrix, at the full range.
-    _tag_colour(context, clip.colour if has_chroma else clip.colour._replace(matrix=BT601, limited=False))
+    tag_colour(context, clip.colour if has_chroma else clip.colour._replace(matrix=BT601, limited=False))
     _tag_field_order(context, clip)
     return stream
 
@@ -329,7 +333,8 @@ def _tag_field_order(context: av.VideoCodecContext, clip: ClipFormat) -> None:
         context.field_order = STREAM_FIELD_ORDERS[clip.field_order]
 
 
-def _tag_colour(context: av.VideoCodecContext, colour: Colour) -> None:
+def tag_colour(context: av.VideoCodecContext, colour: Colour) -> None:
+    """Set a stream's colour tags. For x264, those that are unspecified get what players assume."""
     context.color_range = av_colour_range(colour)
     context.color_primaries = colour.primaries
     context.color_trc = colour.transfer

@@ -1,4 +1,4 @@
-"""The results of compress, decompress, export, info and archive, which ``--json`` prints.
+"""The results of compress, decompress, export, info, archive and shrink, which ``--json`` prints.
 
 ``jobs/`` and ``archive/`` build them, and ``file_tables.py`` and ``archive_summary.py`` show most as text.
 The keys are public; see also docs/commands.md and docs/archives.md.
@@ -345,5 +345,42 @@ class ArchiveResult(TypedDict):
     damaged: list[str]
     notes: list[str]
     list: str | None
+    dry_run: bool
+    seconds: float
+
+
+# "shrunk" was written and read back by this run, and "estimated" is what a dry run expects. "skipped" and
+# "failed" leave the original as it is, and have a reason.
+ShrinkStatus = Literal["shrunk", "estimated", "skipped", "failed"]
+
+
+class ShrinkRow(TypedDict):
+    """What ``shrink`` did with one video.
+
+    Attributes:
+        output: Its result, which in place is the input's own path. None if it has no result.
+        bytes: The size of its result. Without a result, the estimate or else its own size.
+        object_psnr: The quality of what the scene model found moving, or None if nothing moved.
+        worst_cell_psnr: The quality of the 4x4 means of the worst cell in any frame.
+    """
+
+    input: str
+    output: str | None
+    input_bytes: int
+    bytes: int
+    status: ShrinkStatus
+    reason: str | None
+    object_psnr: float | None
+    worst_cell_psnr: float | None
+
+
+class ShrinkResult(TypedDict):
+    """The result of shrink. The two sizes are the sums over ``files``, and ``failed`` is a count of those."""
+
+    files: list[ShrinkRow]
+    input_bytes: int
+    bytes: int
+    failed: int
+    in_place: bool
     dry_run: bool
     seconds: float

@@ -1,0 +1,177 @@
+"""Check a shrunk video against its original, and read it back from the disk, before it is given its name.
+
+The check has two halves, so that the original is decoded only once:
+
+1. While the video is encoded, each of the original's frames is compared with the decoded picture that a
+   player will show at its time. That picture must keep the *floor*: the lowest quality allowed for the 4x4
+   means of any 16x16 cell. The measure is the archive's (``verify/frame_error.py``), and shares nothing with
+   the encoder's. Each picture's time and hash are noted.
+2. The finished file is flushed, and decoded from the disk. It must give those very pictures at those times.
+
+A broken promise is an error. Whatever else the result lacks of the original, such as a second video stream or
+a tag, is a *shortfall*, just as in an archive (``rules.py``).
+"""
+
+from array import array
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import xxhash
+
+from ...base.clip import Selection, TrackPacket
+from ...base.errors import LratError
+from ...base.files import drop_page_cache, sync_to_disk
+from ...base.losses import LossKind, Shortfall
+from ...base.planes import Planes
+from ...base.progress import Progress
+from ...codec.encode.replenish.encoder import EncodedFrame
+from ...codec.encode.targets import mse_to_psnr
+from ...jobs.shrinking.video import stored_format, stored_planes
+from ...media.read.source import ReadOptions, Source
+from ..verify.frame_error import measure_frame_errors
+
+# A file's coarser ticks may move a picture's time by up to this many seconds.
+_TIME_TOLERANCE = 0.0011
+# Converted sound may start or end this many seconds from the original's, for its encoder's padding.
+_SOUND_TOLERANCE = 0.3
+
+
+class ReadBack(NamedTuple):
+    """The quality of a result's worst cell in any frame, in dB, and what it lacks of its original."""
+
+    worst_cell_psnr: float
+    shortfalls: list[Shortfall]
+
+
+class _TrackSummary:
+    """The hash of one track of sound or subtitles, and the seconds at which it starts and ends."""
+
+    def __init__(self) -> None:
+        self.hash = xxhash.xxh3_64()
+        self.start: float | None = None
+        self.end = 0.0
+
+    def lasts_as_long_as(self, other: "_TrackSummary") -> bool:
+        """Whether two tracks start and end at about the same times."""
+        start_error = abs((self.start or 0) - (other.start or 0))
+        return max(start_error, abs(self.end - other.end)) <= _SOUND_TOLERANCE
+
+
+class _VideoSummary:
+    """What a video should give, or did give: its pictures' times in seconds, their hash, and its tracks."""
+
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._tick = float(source.format.tick)
+        self.times = array("d")
+        self.pictures_hash = xxhash.xxh3_64()
+        self.tracks = [_TrackSummary() for _ in source.tracks]
+
+    def add_picture(self, planes: Planes, time: int) -> None:
+        """Note the next picture, whose time is in the source's ticks."""
+        self.times.append(time * self._tick)
+        for plane in planes:
+            self.pictures_hash.update(np.ascontiguousarray(plane))
+
+    def add_side_packet(self, packet: TrackPacket) -> None:
+        """Note the next packet of sound or subtitles."""
+        tick = float(self._source.tracks[packet.track].tick)
+        track = self.tracks[packet.track]
+        track.hash.update(packet.data)
+        track.start = packet.time * tick if track.start is None else track.start
+        track.end = max(track.end, (packet.time + packet.duration) * tick)
+
+
+class ResultChecker:
+    """Checks one result. Pass it to ``write_shrunk`` as its observer, and then call ``read_back``."""
+
+    def __init__(self, original: Source) -> None:
+        self._original = original
+        self._colour = stored_format(original).colour
+        self._expected = _VideoSummary(original)
+        self._worst_error = 0.0
+        self._ends_with_a_picture = False
+
+    def add_frame(self, encoded: EncodedFrame) -> None:
+        """Measure a frame against the picture that stands for it, and note that picture if it is new."""
+        colour = self._colour
+        _, cell_error = measure_frame_errors(
+            encoded.frame.planes, encoded.shown, colour, colour, is_coarse=True
+        )
+        self._worst_error = max(self._worst_error, cell_error)
+        self._ends_with_a_picture = encoded.packet is not None
+        if encoded.packet:
+            self._expected.add_picture(encoded.shown, encoded.frame.time)
+
+    def add_side_packet(self, packet: TrackPacket) -> None:
+        """Note a packet of the original's sound or subtitles."""
+        self._expected.add_side_packet(packet)
+
+    def read_back(self, path: Path, floor: float, needs_same_sound: bool, progress: Progress) -> ReadBack:
+        """Read the finished result at ``path``, and raise LratError unless it keeps every promise.
+
+        With ``needs_same_sound``, sound counts as kept only if its bytes are the original's.
+        """
+        worst_cell_psnr = mse_to_psnr(self._worst_error)
+        if worst_cell_psnr < floor:
+            raise self._failure(f"has a cell at {worst_cell_psnr:.1f} dB, under the floor of {floor:g}")
+
+        with path.open("r+b") as file:
+            sync_to_disk(file.fileno())
+        drop_page_cache(path)
+        result = Source(path, Selection(), read_options=ReadOptions(is_quiet=True))
+        actual = _VideoSummary(result)
+        label = f"Reading back {Path(self._original.name).name}"
+        for number, frame in enumerate(result.read(actual.add_side_packet)):
+            progress(label, number, len(self._expected.times))
+            actual.add_picture(stored_planes(frame.planes, result.orientation), frame.time)
+        self._check_pictures(result, actual)
+
+        shortfalls = [*self._track_shortfalls(actual, needs_same_sound), *self._extras_shortfalls(result)]
+        return ReadBack(worst_cell_psnr, [*self._original.shortfalls, *shortfalls])
+
+    def _failure(self, fault: str) -> LratError:
+        return LratError(
+            f"The shrunk copy of {self._original.name} {fault}, so it was thrown away; check the disk, and "
+            "report this if it happens again."
+        )
+
+    def _check_pictures(self, result: Source, actual: _VideoSummary) -> None:
+        """Raise LratError unless a file shows the pictures that were measured, when and how it should."""
+        expected = self._expected
+        if actual.pictures_hash.digest() != expected.pictures_hash.digest():
+            raise self._failure("does not decode to the pictures that were encoded")
+        time_error = np.abs(np.subtract(actual.times, expected.times)).max()
+        if time_error > _TIME_TOLERANCE or not self._ends_with_a_picture:
+            raise self._failure("does not show its pictures at the original's times")
+        has_same_range = stored_format(result).colour.limited == self._colour.limited
+        if not has_same_range or result.orientation != self._original.orientation:
+            raise self._failure("has another colour range or rotation")
+
+    def _track_shortfalls(self, actual: _VideoSummary, needs_same_sound: bool) -> Iterator[Shortfall]:
+        """Yield a shortfall for each track of sound or subtitles that the result does not have in full."""
+        for number, track in enumerate(self._original.tracks):
+            wanted = self._expected.tracks[number]
+            copy = actual.tracks[number] if number < len(actual.tracks) else _TrackSummary()
+            has_same_bytes = copy.hash.digest() == wanted.hash.digest()
+            may_differ = track.is_sound and not needs_same_sound
+            if not (copy.lasts_as_long_as(wanted) and (has_same_bytes or may_differ)):
+                kind = LossKind.SOUND if track.is_sound else LossKind.SUBTITLES
+                yield Shortfall(f"The {kind} of {self._original.name} cannot be copied exactly.", kind)
+
+    def _extras_shortfalls(self, result: Source) -> Iterator[Shortfall]:
+        """Yield a shortfall if the original has bytes beside its pictures and tracks that are not kept."""
+        kept = Counter(extra.data for extra in result.extras())
+        missing_labels = []
+        for extra in self._original.extras():
+            kept[extra.data] -= 1
+            if kept[extra.data] < 0:
+                missing_labels.append(extra.label)
+        if missing_labels:
+            labels = ", ".join(dict.fromkeys(missing_labels))
+            yield Shortfall(
+                f"{self._original.name} has other data that is not kept: {labels}.", LossKind.METADATA
+            )

@@ -1,0 +1,59 @@
+"""Remember which files of a tree ``shrink`` has finished with, so that a nightly run passes over them.
+
+Those are the files that it wrote in place, and those that it tried and left, such as for too little gain.
+Without the cache, each run would encode the latter again. An entry counts only for the same options and the
+same version, and while the file keeps its size and times. It can only make a run leave a file alone.
+
+The cache is a JSON file in the user's cache folder, as a recorder's tree must hold nothing of ours. It may be
+deleted at any time, and a cache that cannot be read or written is no error.
+"""
+
+import hashlib
+import json
+import os
+from contextlib import suppress
+from pathlib import Path
+
+from ... import __version__
+from ...base.files import staged_outputs
+from ...base.walker import FileEntry
+from .task import ShrinkOptions
+
+
+class SkipCache:
+    """The reasons to leave a tree's files. Only the entries that this run asks for, or adds, are saved."""
+
+    def __init__(self, tree: Path, options: ShrinkOptions) -> None:
+        # These two options do not change what becomes of a file.
+        deciding = options._replace(is_dry_run=False, force=False)
+        key = repr([os.path.realpath(tree), __version__, *deciding[:-1], sorted(options.accepted_losses)])
+        folder = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+        self._path = Path(
+            folder, "lrat-video", f"shrink-{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
+        )
+        self._old_reasons: dict[str, str] = {}
+        self._reasons: dict[str, str] = {}
+        with suppress(OSError, ValueError, TypeError):
+            self._old_reasons = dict(json.loads(self._path.read_bytes()))
+
+    def reason_for(self, entry: FileEntry) -> str | None:
+        """Return why an earlier run left this very file, or None if none did."""
+        reason = self._old_reasons.get(_key_of(entry))
+        if not isinstance(reason, str):
+            return None
+        self.add(entry, reason)
+        return reason
+
+    def add(self, entry: FileEntry, reason: str) -> None:
+        """Record that later runs are to leave this file, for as long as it is unchanged."""
+        self._reasons[_key_of(entry)] = reason
+
+    def save(self) -> None:
+        """Write the entries for the next run, if they have changed."""
+        if self._reasons != self._old_reasons:
+            with suppress(OSError), staged_outputs(self._path.parent, [], force=True) as stage:
+                (stage / self._path.name).write_text(json.dumps(self._reasons))
+
+
+def _key_of(entry: FileEntry) -> str:
+    return f"{entry.stamp} {entry.name}"

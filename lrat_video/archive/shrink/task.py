@@ -1,0 +1,274 @@
+"""Shrink some consecutive videos of one camera, each through all its steps, and give each its row.
+
+A ``ShrinkTask`` runs in this process or on a Dask worker (``task_runner.py``). Its videos share one scene
+model, so each starts with what the last has taught. For each video:
+
+1. Leave it if ``shrink`` wrote it, or if its result is there already.
+2. Encode it into a hidden folder (``jobs/shrinking/video.py``), and once more if its objects fall short.
+3. Read the result back (``read_back.py``).
+4. Give the result its name. In place, ``in_place.py`` has the conditions for that.
+
+A dry run only estimates the size (``jobs/shrinking/estimate.py``).
+"""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from ...base.clip import Region, Selection
+from ...base.errors import LratError, errors_naming_file, explain
+from ...base.files import staged_outputs
+from ...base.losses import LossKind
+from ...base.progress import Progress
+from ...base.walker import FileEntry, stat_entry
+from ...codec.encode.replenish.encoder import ReplenishSettings
+from ...codec.encode.targets import OBJECT_GAP_DB
+from ...jobs.executors import ChunkExecutor
+from ...jobs.shrinking.estimate import estimate_shrunk_bytes
+from ...jobs.shrinking.video import (
+    MAX_SIZE_SHARE,
+    NotShrunkError,
+    Packaging,
+    little_gain_error,
+    stored_format,
+    write_shrunk,
+)
+from ...media.bitstream.continuity import StreamLink
+from ...media.read.container_facts import read_container_facts
+from ...media.read.source import ReadOptions, Source
+from ...report.results.files import ShrinkRow, ShrinkStatus
+from ...scene.streaming.model import SceneModel
+from ..rules import Coverage, Verdict, may_be_deleted, reason_to_withhold
+from .in_place import packaging_for, replace_original, work_folder_beside
+from .read_back import ReadBack, ResultChecker
+
+# The decibels by which the encoder aims above the objects' promise: at first, and if they then fall short.
+_OBJECT_MARGINS = 0.0, 2.0, 5.0
+
+
+class ShrinkOptions(NamedTuple):
+    """What the user asks for. ``lrat_video.shrink`` describes each field, under its flag's name."""
+
+    psnr: float
+    floor: float
+    keyframe_seconds: float
+    ignored: tuple[Region, ...]
+    is_in_place: bool
+    is_dry_run: bool
+    force: bool
+    accepted_losses: frozenset[LossKind]
+
+    @property
+    def encoder_settings(self) -> ReplenishSettings:
+        """The settings with which the encoder keeps the promises."""
+        return ReplenishSettings(self.psnr - OBJECT_GAP_DB, self.floor, self.keyframe_seconds, self.ignored)
+
+
+class VideoToShrink(NamedTuple):
+    """One original.
+
+    Attributes:
+        output: Where its result goes, or None if it is replaced or only estimated.
+        link: What must be decoded before it, if its recorder cuts between keyframes.
+    """
+
+    entry: FileEntry
+    output: Path | None
+    link: StreamLink
+
+
+class Outcome(NamedTuple):
+    """What became of one original.
+
+    Attributes:
+        is_final: Another run with the same options would leave the file again, as long as it is unchanged.
+        warnings: Sentences for the user. They are returned and not logged, as a worker has no terminal.
+    """
+
+    row: ShrinkRow
+    is_final: bool = False
+    warnings: tuple[str, ...] = ()
+
+
+def plain_row(entry: FileEntry, status: ShrinkStatus, reason: str | None) -> ShrinkRow:
+    """Return the row of an original that has no result, and so stays as large as it is."""
+    return {
+        "input": entry.path,
+        "output": None,
+        "input_bytes": entry.stamp.size,
+        "bytes": entry.stamp.size,
+        "status": status,
+        "reason": reason,
+        "object_psnr": None,
+        "worst_cell_psnr": None,
+    }
+
+
+class ShrinkTask(NamedTuple):
+    """Consecutive videos of one camera. It has the methods of ``task_runner.ArchiveTask``."""
+
+    videos: list[VideoToShrink]
+    options: ShrinkOptions
+
+    @property
+    def first_input(self) -> str:
+        """The path of the first video."""
+        return self.videos[0].entry.path
+
+    def with_absolute_paths(self) -> "ShrinkTask":
+        """Return the same task for a worker, which has another working folder."""
+        videos = [
+            video._replace(
+                entry=video.entry._replace(path=os.path.abspath(video.entry.path)),
+                output=video.output and video.output.absolute(),
+            )
+            for video in self.videos
+        ]
+        return self._replace(videos=videos)
+
+    def run(self, executor: ChunkExecutor, progress: Progress) -> list[Outcome]:
+        """Shrink each video. One that fails does not stop the others."""
+        shrinker = VideoShrinker(self.options, progress)
+        outcomes = []
+        for video in self.videos:
+            try:
+                outcomes.append(shrinker.shrink(video))
+            except LratError as error:
+                outcomes.append(Outcome(plain_row(video.entry, "failed", explain(error))))
+        return outcomes
+
+    def failure_result(self, error: str) -> list[Outcome]:
+        """Return a failure for each video."""
+        return [Outcome(plain_row(video.entry, "failed", error)) for video in self.videos]
+
+
+class _Result(NamedTuple):
+    """A finished file that has been read back, and the quality of its objects in dB, if it has any."""
+
+    path: Path
+    object_psnr: float | None
+    checked: ReadBack
+    notes: list[str]
+
+
+class VideoShrinker:
+    """Shrinks one camera's videos, in order."""
+
+    def __init__(self, options: ShrinkOptions, progress: Progress) -> None:
+        self._options = options
+        self._progress = progress
+        self._model = SceneModel()
+        # The width and height of the pictures that the model has seen.
+        self._model_size: tuple[int, int] | None = None
+
+    def shrink(self, video: VideoToShrink) -> Outcome:
+        """Take one video through its steps. Raise LratError if that fails."""
+        entry = video.entry
+        try:
+            with errors_naming_file(entry.path):
+                return self._shrink(video)
+        except LratError as error:
+            if self._options.is_in_place and stat_entry(entry.path, entry.name) != entry:
+                # Its recorder may well have expired it, which explains any error.
+                return Outcome(plain_row(entry, "skipped", "It changed during this run."))
+            if isinstance(error, NotShrunkError):
+                return Outcome(plain_row(entry, "skipped", str(error)), error.is_final)
+            raise
+
+    def _shrink(self, video: VideoToShrink) -> Outcome:
+        path = Path(video.entry.path)
+        facts = read_container_facts(path)
+        if facts.shrunk_from_bytes is not None:
+            raise NotShrunkError("It is shrunk already.", is_final=True)
+        is_in_place = self._options.is_in_place
+        packaging = (
+            packaging_for(path, facts) if is_in_place else Packaging("mp4", facts, is_replacement=False)
+        )
+
+        if self._options.is_dry_run:
+            return self._estimate(video)
+        if video.output:
+            return self._write_beside(video, video.output, packaging)
+        return self._replace(video, packaging)
+
+    def _estimate(self, video: VideoToShrink) -> Outcome:
+        """Return the row that a video would probably get."""
+        self._progress(f"Sampling {Path(video.entry.path).name}", 0, None)
+        source = self._open(video)
+        size = estimate_shrunk_bytes(source, self._options.encoder_settings, self._model)
+        if size > MAX_SIZE_SHARE * source.input_bytes:
+            raise little_gain_error()
+        row = plain_row(video.entry, "estimated", None)
+        row["bytes"] = size
+        return Outcome(row)
+
+    def _write_beside(self, video: VideoToShrink, output: Path, packaging: Packaging) -> Outcome:
+        """Write a video's result to ``output``. What the result lacks is a warning, as the original stays."""
+        entry = video.entry
+        inputs = [Path(entry.path)]
+        with staged_outputs(output.parent, [output.name], self._options.force, inputs) as stage:
+            result = self._encode_and_read_back(video, stage / output.name, packaging)
+            os.utime(result.path, ns=(entry.stamp.modified, entry.stamp.modified))
+            row = _row_of(entry, result, output)
+        warnings = [*result.notes, *(shortfall.text for shortfall in result.checked.shortfalls)]
+        return Outcome(row, warnings=tuple(dict.fromkeys(warnings)))
+
+    def _replace(self, video: VideoToShrink, packaging: Packaging) -> Outcome:
+        """Put a video's result in its place, unless the result lacks something that the user did not drop."""
+        entry = video.entry
+        original = Path(entry.path)
+        with work_folder_beside(original) as folder:
+            result = self._encode_and_read_back(video, folder / f"video{original.suffix}", packaging)
+            verdict = Verdict(Coverage.FULL, result.checked.shortfalls)
+            if not may_be_deleted(verdict, self._options.accepted_losses):
+                raise NotShrunkError(
+                    reason_to_withhold(verdict, self._options.accepted_losses), is_final=True
+                )
+            row = _row_of(entry, result, original)
+            replace_original(entry, result.path)
+        return Outcome(row, is_final=True)
+
+    def _encode_and_read_back(self, video: VideoToShrink, path: Path, packaging: Packaging) -> _Result:
+        """Write a video's result to ``path``, and raise unless it keeps the promises."""
+        source = self._open(video)
+        promised = self._options.encoder_settings
+        for margin in _OBJECT_MARGINS:
+            settings = promised._replace(object_psnr=promised.object_psnr + margin)
+            checker = ResultChecker(source)
+            encoded = write_shrunk(source, path, packaging, settings, self._model, checker, self._progress)
+            if encoded.object_psnr is None or encoded.object_psnr >= promised.object_psnr:
+                break
+            self._model = (
+                SceneModel()
+            )  # It has seen the end of this video, which would mislead it at the start.
+        else:
+            raise NotShrunkError(f"Its objects do not reach {promised.object_psnr:g} dB.", is_final=True)
+
+        checked = checker.read_back(path, promised.floor, packaging.is_replacement, self._progress)
+        source.check_unchanged()
+        notes = [
+            f"The sound of {source.name} is converted from {codec} to AAC."
+            for codec in encoded.converted_codecs
+        ]
+        return _Result(path, encoded.object_psnr, checked, [*source.notes, *notes])
+
+    def _open(self, video: VideoToShrink) -> Source:
+        """Open a video, and start a new scene model unless the last one has pictures of the same size."""
+        source = Source(
+            video.entry.path, Selection(), read_options=ReadOptions(is_quiet=True, link=video.link)
+        )
+        clip = stored_format(source)
+        if (clip.width, clip.height) != self._model_size:
+            self._model = SceneModel()
+            self._model_size = clip.width, clip.height
+        return source
+
+
+def _row_of(entry: FileEntry, result: _Result, output: Path) -> ShrinkRow:
+    """Return the row of an original whose result is about to be named ``output``."""
+    row = plain_row(entry, "shrunk", None)
+    row["output"] = str(output)
+    row["bytes"] = result.path.stat().st_size
+    row["object_psnr"] = result.object_psnr
+    row["worst_cell_psnr"] = result.checked.worst_cell_psnr
+    return row

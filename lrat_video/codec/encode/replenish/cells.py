@@ -1,0 +1,199 @@
+"""Measure and paint chosen cells of a picture, for ``encoder.py``. The other cells cost nothing.
+
+A *cell* is 16x16 pixels of luma, or 8x8 samples of chroma, and has 4x4 *patches*. Cells are chosen by a
+(count, 2) array of their rows and columns. The kernels take one plane at a time, as (H, W) uint8.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ....base.clip import CELL
+from ....base.jit import fast_inner_kernel, fast_kernel, int32, kernel, uint64
+from ....base.planes import Planes
+from ....scene.streaming.patches import PATCH
+
+# The side of a cell in each plane.
+_CELL_SIDES = CELL, CELL // 2, CELL // 2
+# The signs of the four lowest cosines of a DCT in the four quadrants of its block, in reading order.
+_QUADRANT_SIGNS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float64)
+# A correction aims ahead only so far that this share of the allowed error is left in the present frame.
+_MAX_AIMING_SHARE = 0.7
+# If it leaves this many times the allowed error, as where samples clip, the original's pixels are used.
+_MAX_MISS_MULTIPLE = 1.6
+
+
+class PixelErrors(NamedTuple):
+    """The mean squared error of some cells' pixels, in luma and in the plane where it is largest."""
+
+    luma: np.ndarray
+    worst: np.ndarray
+
+
+def pixel_errors(original: Planes, shown: Planes, cells: np.ndarray) -> PixelErrors:
+    """Return the errors of these cells between two 4:2:0 pictures, in stored levels squared."""
+    errors = np.empty((len(original), len(cells)), np.float32)
+    for plane, side in enumerate(_CELL_SIDES):
+        _measure_errors(original[plane], shown[plane], cells, side, errors[plane])
+    return PixelErrors(errors[0], errors.max(axis=0))
+
+
+def detail_energies(luma: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the mean squared difference between diagonal neighbours in each of these cells."""
+    energies = np.empty(len(cells), np.float32)
+    _measure_errors(luma[1:, 1:], luma[:-1, :-1], cells, CELL, energies)
+    return energies
+
+
+@kernel
+def _measure_errors(
+    first: np.ndarray, second: np.ndarray, cells: np.ndarray, side: int, errors: np.ndarray
+) -> None:
+    """Write the mean squared difference of two planes in each cell. Cells at the edges may be smaller."""
+    height, width = first.shape
+    for index in range(len(cells)):
+        top = side * cells[index, 0]
+        left = side * cells[index, 1]
+        bottom = min(top + side, height)
+        right = min(left + side, width)
+        total = int32(0)
+        for y in range(uint64(top), uint64(bottom)):
+            for x in range(uint64(left), uint64(right)):
+                difference = int32(int32(first[y, x]) - int32(second[y, x]))
+                total = int32(total + difference * difference)
+        errors[index] = total / max((bottom - top) * (right - left), 1)
+
+
+def copy_cells(target: Planes, source: Planes, cells: np.ndarray) -> None:
+    """Copy these cells from one 4:2:0 picture to another."""
+    for plane, side in enumerate(_CELL_SIDES):
+        _copy_plane_cells(target[plane], source[plane], cells, side)
+
+
+def copy_cell_means(target: np.ndarray, source: np.ndarray, cells: np.ndarray) -> None:
+    """Copy these cells from one (3, rows, columns) array of patch means to another."""
+    for target_plane, source_plane in zip(target, source, strict=True):
+        _copy_plane_cells(target_plane, source_plane, cells, PATCH)
+
+
+@kernel
+def _copy_plane_cells(target: np.ndarray, source: np.ndarray, cells: np.ndarray, side: int) -> None:
+    """Copy squares of this side from one plane to another."""
+    height, width = target.shape
+    for index in range(len(cells)):
+        top = side * cells[index, 0]
+        left = side * cells[index, 1]
+        for y in range(uint64(top), uint64(min(top + side, height))):
+            for x in range(uint64(left), uint64(min(left + side, width))):
+                target[y, x] = source[y, x]
+
+
+def correct_cells(
+    canvas: Planes, original: Planes, aims: np.ndarray, cells: np.ndarray, allowed_error: float
+) -> None:
+    """Bring the patch means of these cells near the original's, by a change that costs H.264 few bits.
+
+    The canvas keeps its fine detail. Each quarter of a cell gets only the lowest cosines of the DCT, and no
+    more of those than it takes to bring the means' squared error under ``allowed_error``.
+
+    Args:
+        aims: (3, rows, columns) uint8 patch means to move toward, as far as that error allows. With the
+            average of the next few frames, a correction lasts longer than with this frame's own means.
+    """
+    for plane, side in enumerate(_CELL_SIDES):
+        _correct_plane_cells(canvas[plane], original[plane], aims[plane], cells, side, allowed_error)
+
+
+@fast_kernel
+def _correct_plane_cells(
+    canvas: np.ndarray, original: np.ndarray, aims: np.ndarray, cells: np.ndarray, side: int, allowed: float
+) -> None:
+    """Do the work of ``correct_cells`` in one plane, whose cells have this side."""
+    height, width = canvas.shape
+    half = side // 2
+    # The first cosine of a DCT over a quarter of a cell, scaled so that its halves have means of 1 and -1.
+    cosine = np.cos((2 * np.arange(half) + 1) * np.pi / (2 * half))
+    cosine /= cosine[: half // 2].mean()
+    # These three have a row for each quarter of the cell, and a column for each patch or cosine in it.
+    canvas_means = np.empty((4, 4))
+    errors = np.empty((4, 4))
+    changes = np.empty((4, 4))
+
+    for index in range(len(cells)):
+        row = cells[index, 0]
+        column = cells[index, 1]
+        top = side * row
+        left = side * column
+        window = canvas[top : top + side, left : left + side]
+        wanted = original[top : top + side, left : left + side]
+        if top + side > height or left + side > width:
+            _copy_window(window, wanted)
+            continue
+
+        _quarter_means(window, canvas_means)
+        _quarter_means(wanted, errors)
+        original_means = errors.copy()
+        errors -= canvas_means
+        _quarter_means(aims[PATCH * row : PATCH * (row + 1), PATCH * column : PATCH * (column + 1)], changes)
+        changes -= canvas_means
+        weights = _choose_cosines(errors, changes, allowed)
+
+        for y in range(side):
+            for x in range(side):
+                flat, across, down, diagonal = weights[2 * (y // half) + x // half]
+                horizontal = cosine[x % half]
+                change = flat + across * horizontal + (down + diagonal * horizontal) * cosine[y % half]
+                window[y, x] = min(max(window[y, x] + change + 0.5, 0), 255)
+
+        _quarter_means(window, canvas_means)
+        if np.square(original_means - canvas_means).mean() > _MAX_MISS_MULTIPLE * allowed:
+            _copy_window(window, wanted)
+
+
+@fast_inner_kernel
+def _copy_window(target: np.ndarray, source: np.ndarray) -> None:
+    for y in range(target.shape[0]):
+        for x in range(target.shape[1]):
+            target[y, x] = source[y, x]
+
+
+@fast_inner_kernel
+def _quarter_means(cell: np.ndarray, means: np.ndarray) -> None:
+    """Write the mean of each patch of a square cell to ``means[quarter, patch]``, both in reading order."""
+    step = len(cell) // PATCH
+    for patch_row in range(PATCH):
+        for patch_column in range(PATCH):
+            total = 0
+            for y in range(step * patch_row, step * (patch_row + 1)):
+                for x in range(step * patch_column, step * (patch_column + 1)):
+                    total += cell[y, x]
+            quarter = 2 * (patch_row // 2) + patch_column // 2
+            means[quarter, 2 * (patch_row % 2) + patch_column % 2] = total / step**2
+
+
+@fast_inner_kernel
+def _choose_cosines(errors: np.ndarray, changes: np.ndarray, allowed: float) -> np.ndarray:
+    """Return the (4, 4) weights of each quarter's four cosines. Most are zero.
+
+    ``errors`` is what each patch lacks in this frame, and ``changes`` what it lacks of the aim. The largest
+    cosines of that change are taken, until the mean squared error is under ``allowed``.
+    """
+    aiming_error = np.square(changes - errors).mean()
+    aiming_share = min(np.sqrt(_MAX_AIMING_SHARE * allowed / aiming_error), 1.0) if aiming_error else 1.0
+    needed = np.zeros((4, 4))
+    aimed = np.zeros((4, 4))
+    for quarter in range(4):
+        for cosine in range(4):
+            for patch in range(4):
+                error = errors[quarter, patch]
+                change = error + aiming_share * (changes[quarter, patch] - error)
+                needed[quarter, cosine] += _QUADRANT_SIGNS[cosine, patch] * error / 4
+                aimed[quarter, cosine] += _QUADRANT_SIGNS[cosine, patch] * change / 4
+
+    weights = np.zeros((4, 4))
+    for _ in range(weights.size):
+        if np.square(needed - weights).sum() / 4 <= allowed:
+            break
+        quarter, cosine = divmod(int(np.abs(aimed - weights).argmax()), 4)
+        weights[quarter, cosine] = aimed[quarter, cosine]
+    return weights

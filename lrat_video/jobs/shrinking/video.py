@@ -1,0 +1,224 @@
+"""Write one video again as ordinary H.264, with what moves kept sharp and the rest held.
+
+Three threads form a pipeline. One decodes the original. One runs the scene model (``scene/streaming/``),
+which marks the cells that hold objects. The caller's thread encodes (``codec/encode/replenish/``) and writes
+the file (``media/write/h264_file.py``). Each holds few frames, so memory does not grow with the length.
+
+Pictures are encoded as the original stores them. If it is turned for display, so is the result.
+"""
+
+from collections.abc import Generator, Iterable
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from ...base.clip import BT601, PROGRESSIVE, RGB, ClipFormat, Frame, Region, TrackPacket
+from ...base.errors import LratError
+from ...base.h26x.packets import with_start_codes
+from ...base.orientation import Orientation
+from ...base.planes import Planes, orient_planes, rgb_to_planes
+from ...base.progress import Progress
+from ...base.workers import prefetch_in_thread
+from ...codec.encode.replenish.encoder import EncodedFrame, Replenisher, ReplenishSettings
+from ...codec.encode.replenish.x264 import X264_OPTIONS
+from ...media.read.container_facts import ContainerFacts, signature_unit
+from ...media.read.source import Source
+from ...media.write.fragments import FragmentLayout, repackage_in_fragments
+from ...media.write.h264_file import H264FileSettings, open_h264_file
+from ...media.write.side_tracks import SideTracks
+from ...media.write.video import insert_before_slice
+from ...scene.streaming.model import SceneModel
+
+# A result that is larger than this share of its original is not worth the loss of quality.
+MAX_SIZE_SHARE = 0.9
+# The frames that may wait between one thread and the next.
+_QUEUED_FRAMES = 8
+# Besides its jumps, no gap between two of an original's frames is longer than this many seconds.
+_MAX_USUAL_GAP_SECONDS = 3600.0
+# The value of a chroma sample with no colour.
+_NEUTRAL_CHROMA = 128
+# The tags that say what wrote a file, and so are not carried over.
+_WRITER_TAGS = {"encoder", "major_brand", "minor_version", "compatible_brands", "vendor_id", "duration"}
+
+
+class NotShrunkError(LratError):
+    """A video is better left as it is. That is no failure, and the message is the reason.
+
+    With ``is_final``, the same file and the same options would always give this reason.
+    """
+
+    def __init__(self, reason: str, is_final: bool = False) -> None:
+        super().__init__(reason)
+        self.is_final = is_final
+
+
+class Packaging(NamedTuple):
+    """How the result is packaged.
+
+    Attributes:
+        format: FFmpeg's name for the muxer.
+        original: The facts of the original's file.
+        is_replacement: The result takes the original's place in a recorder's tree. It then keeps the
+            original's timestamps, fragments and sound as they are. Otherwise it is made to play anywhere.
+    """
+
+    format: str
+    original: ContainerFacts
+    is_replacement: bool
+
+
+class EncodedVideo(NamedTuple):
+    """What the encoder measured on the pictures that a player will show.
+
+    Attributes:
+        object_psnr: The quality of the marked cells in dB, or None if nothing was marked.
+        converted_codecs: The codecs of the sound that had to be converted.
+    """
+
+    object_psnr: float | None
+    converted_codecs: list[str]
+
+
+class EncodingObserver(Protocol):
+    """Is shown all that goes into a file, so that it can check the file afterwards."""
+
+    def add_frame(self, encoded: EncodedFrame) -> None:
+        """Take the next frame of the original, with the decoded picture that stands for it."""
+
+    def add_side_packet(self, packet: TrackPacket) -> None:
+        """Take the original's next packet of sound or subtitles. This is called on another thread."""
+
+
+def stored_format(source: Source) -> ClipFormat:
+    """Return the format of the pictures that are encoded. Raise NotShrunkError if H.264 is unfit."""
+    clip = source.format
+    if clip.width % 2 or clip.height % 2:
+        raise NotShrunkError("Its width or height is odd, which ordinary H.264 cannot hold; use compress.")
+    if clip.field_order != PROGRESSIVE:
+        raise NotShrunkError("It is interlaced, which not every phone can play as H.264; use compress.")
+    if source.orientation.transpose:
+        clip = replace(clip, width=clip.height, height=clip.width, aspect=1 / clip.aspect)
+    if clip.colour.matrix == RGB:
+        clip = replace(clip, colour=clip.colour._replace(matrix=BT601, limited=False))
+    return clip
+
+
+def stored_planes(planes: Planes, orientation: Orientation) -> Planes:
+    """Return an upright frame of any kind as 4:2:0, turned back to how its video stores it."""
+    planes = rgb_to_planes(planes)
+    if len(planes) == 1:
+        chroma = np.full(planes[0][::2, ::2].shape, _NEUTRAL_CHROMA, np.uint8)
+        planes = [planes[0], chroma, chroma]
+    return orient_planes(planes, orientation.inverse)
+
+
+def stored_settings(settings: ReplenishSettings, source: Source) -> ReplenishSettings:
+    """Return the settings with their regions checked, and turned as the stored pictures are."""
+    width = source.format.width
+    height = source.format.height
+    regions = []
+    for region in settings.ignored:
+        x, y, region_width, region_height = Region.checked(region, width, height)
+        x = width - x - region_width if source.orientation.mirror else x
+        y = height - y - region_height if source.orientation.flip else y
+        is_transposed = source.orientation.transpose
+        stored = (y, x, region_height, region_width) if is_transposed else (x, y, region_width, region_height)
+        regions.append(Region(*stored))
+    return settings._replace(ignored=tuple(regions))
+
+
+def little_gain_error() -> NotShrunkError:
+    """Return the error for a video whose result would be over ``MAX_SIZE_SHARE`` of its size."""
+    return NotShrunkError(
+        f"Shrinking would save less than {1 - MAX_SIZE_SHARE:.0%} of its bytes.", is_final=True
+    )
+
+
+def write_shrunk(
+    source: Source,
+    path: Path,
+    packaging: Packaging,
+    settings: ReplenishSettings,
+    model: SceneModel,
+    observer: EncodingObserver,
+    progress: Progress,
+) -> EncodedVideo:
+    """Write a video to ``path``, in a folder that is the caller's own. Raise NotShrunkError if it is no gain.
+
+    ``model`` may have seen the camera's earlier videos, and goes on to learn from this one.
+    """
+    file_settings = _file_settings(source, packaging)
+    clip = file_settings.clip
+    has_date_tag = "creation_time" in file_settings.tags
+    states_its_date = source.file_metadata(source.name).tagged_time is not None
+    side_tracks = SideTracks(
+        tracks=source.tracks,
+        recorded=source.recorded.seconds
+        if states_its_date and not has_date_tag and source.recorded
+        else None,
+        extras=sorted(source.extras(), key=lambda extra: extra.time or 0),
+        copies_any_sound=packaging.is_replacement,
+    )
+    max_bytes = MAX_SIZE_SHARE * source.input_bytes
+
+    def take_side_packet(packet: TrackPacket) -> None:
+        observer.add_side_packet(packet)
+        writer.add_side_packet(packet)
+
+    with ExitStack() as stack:
+        writer = stack.enter_context(open_h264_file(path, file_settings, X264_OPTIONS, side_tracks))
+        encoder = Replenisher(writer.encoder, clip, stored_settings(settings, source))
+        frames = _as_stored(source.read(take_side_packet), source, progress)
+        frames = stack.enter_context(closing(prefetch_in_thread(frames, _QUEUED_FRAMES)))
+        analysed = model.analyse(frames, float(clip.tick))
+        analysed = stack.enter_context(closing(prefetch_in_thread(analysed, _QUEUED_FRAMES)))
+
+        for encoded in map(encoder.encode, analysed):
+            observer.add_frame(encoded)
+            if packet := encoded.packet:
+                if not writer.video_bytes:
+                    signature = with_start_codes([signature_unit(source.input_bytes)])
+                    packet = packet._replace(data=insert_before_slice(packet.data, signature))
+                writer.write_picture(packet)
+                if writer.video_bytes > max_bytes:
+                    raise little_gain_error()
+
+    original = packaging.original
+    if packaging.is_replacement and original.fragmented:
+        layout = FragmentLayout(original.fragmented, original.video_position, original.decoding_lead)
+        repackage_in_fragments(path, layout)
+    if path.stat().st_size > max_bytes:
+        raise little_gain_error()
+    return EncodedVideo(encoder.object_psnr, writer.side_tracks.converted_codecs)
+
+
+def nominal_rate(source: Source) -> Fraction:
+    """Return a video's mean frames a second, within what a header can state."""
+    rate = Fraction(source.file_metadata(source.name).rate).limit_denominator(1001)
+    return min(max(rate, Fraction(1, 1000)), Fraction(1000))
+
+
+def _file_settings(source: Source, packaging: Packaging) -> H264FileSettings:
+    original = packaging.original
+    return H264FileSettings(
+        format=packaging.format,
+        clip=stored_format(source),
+        orientation=source.orientation,
+        rate=nominal_rate(source),
+        longest_gap=source.file_metadata(source.name).jumped_seconds + _MAX_USUAL_GAP_SECONDS,
+        start=original.start if packaging.is_replacement else Fraction(0),
+        tags={key: value for key, value in original.tags.items() if key not in _WRITER_TAGS},
+        video_tags={key: value for key, value in original.video_tags.items() if key not in _WRITER_TAGS},
+    )
+
+
+def _as_stored(frames: Iterable[Frame], source: Source, progress: Progress) -> Generator[Frame, None, None]:
+    """Yield a source's frames with ``stored_planes``, and without the camera's packets. Report progress."""
+    label = f"Shrinking {Path(source.name).name}"
+    for number, frame in enumerate(frames):
+        progress(label, number, source.count_hint)
+        yield Frame(stored_planes(frame.planes, source.orientation), frame.time, frame.duration)

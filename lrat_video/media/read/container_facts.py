@@ -1,0 +1,130 @@
+"""Read how a video file is packaged, without decoding it, so that ``shrink`` can package another alike.
+
+That is its container and codec, its tags and first timestamps, and for a fragmented MP4 what a recorder such
+as MediaMTX keeps in its header. The first packet also tells whether ``shrink`` wrote the file itself: it then
+has a *signature*, an SEI unit of H.264, which stays with the video in any container.
+"""
+
+import re
+from contextlib import suppress
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+from ...base.errors import NoFrameError
+from ...base.h26x.nal import NalRole, length_prefix_bytes, nal_role, split_nal_units
+from ..bitstream.boxes import iter_boxes
+from ..bitstream.demux import as_fraction, open_video
+from ..bitstream.file_bytes import FileBytes
+from .side_tracks import codec_of, tags_of
+
+# The 16 bytes that name the signature's kind of user data. They stand where H.264 has a UUID.
+_SIGNATURE_ID = b"lrat-video.shrnk"
+# The signature's text is the size of the original.
+_SIGNATURE = re.compile(re.escape(_SIGNATURE_ID) + rb"from ([0-9]{1,20}) bytes")
+# The NAL header of an SEI unit, and the type of unregistered user data.
+_USER_DATA_START = b"\x06\x05"
+# The byte that ends a NAL unit.
+_STOP_BIT = b"\x80"
+# The most bytes of a ``udta`` box that are carried over.
+_MAX_USER_DATA_BYTES = 1 << 20
+
+
+class FragmentedHeader(NamedTuple):
+    """What a fragmented MP4's header says, beyond its tracks.
+
+    Attributes:
+        user_data: Its ``udta`` boxes, whole. MediaMTX keeps a segment's place in its stream there.
+        seconds: The duration that it states, or 0.
+    """
+
+    user_data: bytes
+    seconds: Fraction
+
+
+class ContainerFacts(NamedTuple):
+    """How a video file is packaged.
+
+    Attributes:
+        format: FFmpeg's name for the container, such as "mov" for any MP4, "matroska" or "mpegts".
+        codec: FFmpeg's name for the video's codec.
+        tags, video_tags: Those of the file, and of its video stream.
+        video_position: How many streams come before the video.
+        start: The seconds at which its first packet is shown, on the file's own clock.
+        decoding_lead: The seconds by which that packet is decoded sooner, as with B-frames.
+        has_sets_in_band: That packet carries the parameter sets of H.264 or HEVC.
+        fragmented: For a fragmented MP4, what its header says. Otherwise None.
+        shrunk_from_bytes: If ``shrink`` wrote the video, the size of its original. Otherwise None.
+    """
+
+    format: str
+    codec: str
+    tags: dict[str, str]
+    video_tags: dict[str, str]
+    video_position: int
+    start: Fraction
+    decoding_lead: Fraction
+    has_sets_in_band: bool
+    fragmented: FragmentedHeader | None
+    shrunk_from_bytes: int | None
+
+
+def signature_unit(original_bytes: int) -> bytes:
+    """Return the SEI unit that marks a video as shrunk from an original of this size."""
+    payload = _SIGNATURE_ID + b"from %d bytes" % original_bytes
+    return _USER_DATA_START + bytes([len(payload)]) + payload + _STOP_BIT
+
+
+def read_container_facts(path: Path) -> ContainerFacts:
+    """Open a video, and read its header and its first packet. Raise InputError if it is no video."""
+    with open_video(path) as video:
+        stream = video.stream
+        packet = next(video.packets([stream], on_damage=lambda: None), None)
+        if packet is None:
+            raise NoFrameError(f"{path} has no frames; check that it was copied whole.")
+        data = bytes(packet)
+        codec = codec_of(stream)
+        prefix_bytes = length_prefix_bytes(codec, stream.codec_context.extradata or b"")
+        units = split_nal_units(data, prefix_bytes) if codec in ("h264", "hevc") else []
+        signature = _SIGNATURE.search(data)
+
+        tick = as_fraction(packet.time_base)
+        shown = packet.pts or 0
+        decoded = shown if packet.dts is None else packet.dts
+        format_name = video.container.format.name.split(",")[0]
+        return ContainerFacts(
+            format=format_name,
+            codec=codec,
+            tags=tags_of(video.container),
+            video_tags=tags_of(stream),
+            video_position=stream.index,
+            start=shown * tick,
+            decoding_lead=(shown - decoded) * tick,
+            has_sets_in_band=any(nal_role(unit, codec) is NalRole.PARAMETER_SET for unit, _ in units),
+            fragmented=_read_fragmented_header(path) if format_name == "mov" else None,
+            shrunk_from_bytes=int(signature[1]) if signature else None,
+        )
+
+
+def _read_fragmented_header(path: Path) -> FragmentedHeader | None:
+    """Return what an MP4's ``moov`` box says, or None unless that box announces fragments."""
+    with path.open("rb") as handle, suppress(StopIteration):
+        file = FileBytes(handle)
+        moov = next(box for box in iter_boxes(file, 0, file.size) if box.kind == b"moov")
+        children = list(iter_boxes(file, moov.body_start, min(moov.stop, file.size)))
+        if not any(box.kind == b"mvex" for box in children):
+            return None
+
+        user_data = b"".join(
+            file.read_at(box.start, box.stop - box.start)
+            for box in children
+            if box.kind == b"udta" and box.stop - box.start <= _MAX_USER_DATA_BYTES
+        )
+        # After its version and flags, ``mvhd`` has two dates, the timescale and the duration. Version 1 has
+        # eight bytes for the dates and the duration, and version 0 has four.
+        mvhd = next(box for box in children if box.kind == b"mvhd")
+        width = 8 if file.read_at(mvhd.body_start, 1) == b"\x01" else 4
+        fields = file.read_at(mvhd.body_start + 4 + 2 * width, 4 + width)
+        timescale = int.from_bytes(fields[:4])
+        return FragmentedHeader(user_data, Fraction(int.from_bytes(fields[4:]), timescale or 1))
+    return None

@@ -1,0 +1,102 @@
+"""Reduce a frame to the means of its patches, and compare two such reduced frames cell by cell.
+
+A *patch* is 4x4 pixels of luma, or the 2x2 samples of each chroma plane that cover those. A *cell* is 4x4
+patches. The quality *floor* of a coarse scene is stated on the patches' means, so an encoder checks it with
+``cell_errors``.
+
+The scene model touches a frame's pixels only to reduce it to five *channels*, with a value for each patch:
+
+* The means of Y, Cb and Cr.
+* *Smoothed luma*, averaged over 3x3 patches and a few frames. Noise and leaves cancel in it, and a faint
+  object does not.
+* *Motion*, the mean absolute change of the pixels since the frame before. It shows a pale digit that turns,
+  whose thin strokes hardly change a mean.
+"""
+
+import cv2
+import numpy as np
+
+from ...base.clip import Colour
+from ...base.jit import float32, int32, kernel, uint64
+from ...base.planes import Planes, downsample_by_two
+
+# The side of a patch in luma pixels, which is also the side of a cell in patches.
+PATCH = 4
+# The indices of three of the channels. The other two are Cb and Cr.
+LUMA = 0
+SMOOTHED_LUMA = 3
+MOTION = 4
+# The weight of the newest frame in smoothed luma.
+_SMOOTHING_WEIGHT = 0.35
+
+
+def patch_means(planes: Planes) -> np.ndarray:
+    """Return the means of a 4:2:0 frame's patches, as (3, rows, columns) uint8 for Y, Cb and Cr.
+
+    Each mean is within a level of the exact one. Halving twice takes OpenCV's vectorised path.
+    """
+    luma, blue, red = planes
+    return np.stack([downsample_by_two(plane) for plane in (downsample_by_two(luma), blue, red)])
+
+
+class ChannelMaker:
+    """Reduces consecutive frames to the five channels on which the scene model works."""
+
+    def __init__(self) -> None:
+        self._previous_luma: np.ndarray | None = None
+        self._smoothed: np.ndarray | None = None
+
+    def reduce(self, planes: Planes) -> np.ndarray:
+        """Return the next frame's channels, as (5, rows, columns) uint8. Its planes must not change later."""
+        luma = planes[0]
+        means = patch_means(planes)
+        blurred = cv2.blur(means[LUMA], (3, 3))
+        if self._smoothed is None or self._previous_luma is None:
+            self._smoothed = blurred.astype(np.float32)
+            self._previous_luma = luma
+        cv2.accumulateWeighted(blurred, self._smoothed, _SMOOTHING_WEIGHT)
+        motion = downsample_by_two(downsample_by_two(cv2.absdiff(luma, self._previous_luma)))
+        self._previous_luma = luma
+        return np.stack([*means, cv2.convertScaleAbs(self._smoothed), motion])
+
+
+def cell_shape(means: np.ndarray) -> tuple[int, int]:
+    """Return the rows and columns of the cells that cover an array of patches, whose last two axes count."""
+    rows, columns = means.shape[-2:]
+    return -(-rows // PATCH), -(-columns // PATCH)
+
+
+def cell_errors(first: np.ndarray, second: np.ndarray, colour: Colour) -> np.ndarray:
+    """Return the mean squared difference of each cell's patch means, in the plane where that is largest.
+
+    The arrays are (3, rows, columns) uint8. The result is float32, in squared levels of the full range.
+    """
+    errors = np.zeros(cell_shape(first), np.float32)
+    _worst_plane_errors(first, second, errors)
+    return errors * np.float32(colour.luma_per_level**2)
+
+
+@kernel
+def _worst_plane_errors(first: np.ndarray, second: np.ndarray, errors: np.ndarray) -> None:
+    """Raise each cell of ``errors`` to its mean squared difference in each plane. Edge cells are smaller."""
+    planes, height, width = first.shape
+    rows, columns = errors.shape
+    # The squared differences in each column of patches, summed over one row of cells.
+    sums = np.zeros(PATCH * columns, np.int32)
+    cell_widths = np.minimum(width - PATCH * np.arange(columns), PATCH).astype(np.float32)
+    for plane in range(planes):
+        for row in range(rows):
+            top = PATCH * row
+            bottom = min(top + PATCH, height)
+            sums[:] = 0
+            for y in range(uint64(top), uint64(bottom)):
+                for x in range(uint64(width)):
+                    difference = int32(int32(first[plane, y, x]) - int32(second[plane, y, x]))
+                    sums[x] += int32(difference * difference)
+
+            for column in range(uint64(columns)):
+                total = int32(0)
+                for k in range(PATCH):
+                    total = int32(total + sums[uint64(PATCH) * column + uint64(k)])
+                mean = float32(total) / (cell_widths[column] * float32(bottom - top))
+                errors[row, column] = mean if mean > errors[row, column] else errors[row, column]

@@ -15,9 +15,11 @@ a tag, is a *shortfall*, just as in an archive (``rules.py``).
 from array import array
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
+import av
 import numpy as np
 import xxhash
 
@@ -25,11 +27,13 @@ from ...base.clip import Selection, TrackPacket
 from ...base.errors import LratError
 from ...base.files import drop_page_cache, sync_to_disk
 from ...base.losses import LossKind, Shortfall
-from ...base.planes import Planes
+from ...base.planes import Planes, to_yuv420_planes
 from ...base.progress import Progress
 from ...codec.encode.replenish.encoder import EncodedFrame
 from ...codec.encode.targets import mse_to_psnr
-from ...jobs.shrinking.video import stored_format, stored_planes
+from ...jobs.shrinking.video import stored_format
+from ...media.bitstream.demux import as_fraction, open_video
+from ...media.read.side_tracks import SideTrackRetimer, storable_tracks
 from ...media.read.source import ReadOptions, Source
 from ..verify.frame_error import measure_frame_errors
 
@@ -65,14 +69,13 @@ class _VideoSummary:
 
     def __init__(self, source: Source) -> None:
         self._source = source
-        self._tick = float(source.format.tick)
         self.times = array("d")
         self.pictures_hash = xxhash.xxh3_64()
         self.tracks = [_TrackSummary() for _ in source.tracks]
 
-    def add_picture(self, planes: Planes, time: int) -> None:
-        """Note the next picture, whose time is in the source's ticks."""
-        self.times.append(time * self._tick)
+    def add_picture(self, planes: Planes, seconds: float) -> None:
+        """Note the next picture, and its time from the first."""
+        self.times.append(seconds)
         for plane in planes:
             self.pictures_hash.update(np.ascontiguousarray(plane))
 
@@ -90,6 +93,7 @@ class ResultChecker:
 
     def __init__(self, original: Source) -> None:
         self._original = original
+        self._tick = float(original.format.tick)
         self._colour = stored_format(original).colour
         self._expected = _VideoSummary(original)
         self._worst_error = 0.0
@@ -104,7 +108,7 @@ class ResultChecker:
         self._worst_error = max(self._worst_error, cell_error)
         self._ends_with_a_picture = encoded.packet is not None
         if encoded.packet:
-            self._expected.add_picture(encoded.shown, encoded.frame.time)
+            self._expected.add_picture(encoded.shown, encoded.frame.time * self._tick)
 
     def add_side_packet(self, packet: TrackPacket) -> None:
         """Note a packet of the original's sound or subtitles."""
@@ -123,15 +127,36 @@ class ResultChecker:
             sync_to_disk(file.fileno())
         drop_page_cache(path)
         result = Source(path, Selection(), read_options=ReadOptions(is_quiet=True))
-        actual = _VideoSummary(result)
-        label = f"Reading back {Path(self._original.name).name}"
-        for number, frame in enumerate(result.read(actual.add_side_packet)):
-            progress(label, number, len(self._expected.times))
-            actual.add_picture(stored_planes(frame.planes, result.orientation), frame.time)
+        actual = self._play(result, progress)
         self._check_pictures(result, actual)
 
         shortfalls = [*self._track_shortfalls(actual, needs_same_sound), *self._extras_shortfalls(result)]
         return ReadBack(worst_cell_psnr, [*self._original.shortfalls, *shortfalls])
+
+    def _play(self, result: Source, progress: Progress) -> _VideoSummary:
+        """Decode a file as a player does, on all cores, and return what it gives."""
+        summary = _VideoSummary(result)
+        label = f"Reading back {Path(self._original.name).name}"
+        with open_video(Path(result.name)) as video, suppress(av.FFmpegError):
+            video.stream.codec_context.thread_type = "AUTO"
+            tick = as_fraction(video.stream.time_base)
+            retimer = SideTrackRetimer(storable_tracks(video.container), summary.add_side_packet)
+            origin = None
+            for packet in video.container.demux():
+                if packet.stream_index in retimer.tracks:
+                    retimer.add(packet)
+                elif packet.stream_index == video.stream.index:
+                    for frame in packet.decode():
+                        assert isinstance(frame, av.VideoFrame)
+                        seconds = (frame.pts or 0) * tick
+                        origin = seconds if origin is None else origin
+                        summary.add_picture(
+                            to_yuv420_planes(frame, is_limited=False), float(seconds - origin)
+                        )
+                        progress(label, len(summary.times), len(self._expected.times))
+                if origin is not None:
+                    retimer.flush(-origin)
+        return summary
 
     def _failure(self, fault: str) -> LratError:
         return LratError(

@@ -1,8 +1,9 @@
 """Write one video again as ordinary H.264, with what moves kept sharp and the rest held.
 
-Three threads form a pipeline. One decodes the original. One runs the scene model (``scene/streaming/``),
-which marks the cells that hold objects. The caller's thread encodes (``codec/encode/replenish/``) and writes
-the file (``media/write/h264_file.py``). Each holds few frames, so memory does not grow with the length.
+Four threads form a pipeline. The first decodes the original. The second runs the scene model
+(``scene/streaming/``), which marks the cells that hold objects. The third encodes
+(``codec/encode/replenish/``). The caller's thread has each picture checked, and writes the file
+(``media/write/h264_file.py``). Each holds few frames, so memory does not grow with the length.
 
 Pictures are encoded as the original stores them. If it is turned for display, so is the result.
 """
@@ -12,7 +13,7 @@ from contextlib import ExitStack, closing
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -33,10 +34,13 @@ from ...media.write.side_tracks import SideTracks
 from ...media.write.video import insert_before_slice
 from ...scene.streaming.model import SceneModel
 
+Item = TypeVar("Item")
+
 # A result that is larger than this share of its original is not worth the loss of quality.
 MAX_SIZE_SHARE = 0.9
-# The frames that may wait between one thread and the next.
-_QUEUED_FRAMES = 8
+# The luma samples that may wait between one thread and the next, and the most frames, however small.
+_QUEUED_SAMPLES = 9_000_000
+_MAX_QUEUED_FRAMES = 32
 # Besides its jumps, no gap between two of an original's frames is longer than this many seconds.
 _MAX_USUAL_GAP_SECONDS = 3600.0
 # The value of a chroma sample with no colour.
@@ -163,6 +167,7 @@ def write_shrunk(
         extras=sorted(source.extras(), key=lambda extra: extra.time or 0),
         copies_any_sound=packaging.is_replacement,
     )
+    queue_length = min(max(_QUEUED_SAMPLES // (clip.width * clip.height), 2), _MAX_QUEUED_FRAMES)
     max_bytes = MAX_SIZE_SHARE * source.input_bytes
 
     def take_side_packet(packet: TrackPacket) -> None:
@@ -172,12 +177,13 @@ def write_shrunk(
     with ExitStack() as stack:
         writer = stack.enter_context(open_h264_file(path, file_settings, X264_OPTIONS, side_tracks))
         encoder = Replenisher(writer.encoder, clip, stored_settings(settings, source))
-        frames = _as_stored(source.read(take_side_packet), source, progress)
-        frames = stack.enter_context(closing(prefetch_in_thread(frames, _QUEUED_FRAMES)))
-        analysed = model.analyse(frames, float(clip.tick))
-        analysed = stack.enter_context(closing(prefetch_in_thread(analysed, _QUEUED_FRAMES)))
 
-        for encoded in map(encoder.encode, analysed):
+        def on_its_own_thread(items: Generator[Item, None, None]) -> Generator[Item, None, None]:
+            return stack.enter_context(closing(prefetch_in_thread(items, queue_length)))
+
+        frames = on_its_own_thread(_as_stored(source.read(take_side_packet), source, progress))
+        analysed_frames = on_its_own_thread(model.analyse(frames, float(clip.tick)))
+        for encoded in on_its_own_thread(encoder.encode(analysed) for analysed in analysed_frames):
             observer.add_frame(encoded)
             if packet := encoded.packet:
                 if not writer.video_bytes:

@@ -226,8 +226,9 @@ class Replenisher:
         has_changed = np.zeros_like(is_object)
         if is_object.any():
             errors = pixel_errors(planes, self._shown, marked_indices(is_object)).worst * self._error_scale
-            sent_errors = np.minimum(self._sent_errors[is_object], self._max_object_error)
-            has_changed[is_object] = errors > sent_errors + _RESEND_SHARE * self._max_object_error
+            has_changed[is_object] = (
+                errors > self._sent_errors[is_object] + _RESEND_SHARE * self._max_object_error
+            )
         return has_changed
 
     def _regions(self, is_fine: np.ndarray, fine_qp: int, other_qp: int) -> list[RegionQp]:

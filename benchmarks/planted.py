@@ -166,7 +166,7 @@ def _contrast(luma, window, mask):
     return inside.mean() - (around.sum() - inside.sum()) / (around.size - inside.size)
 
 
-def measure_objects(original_path, stored_path, places_by_frame):
+def measure_objects(original_path, decoded_frames, places_by_frame):
     """Return two table cells for each object: its result over all frames, and in its worst frame."""
     frame_errors = {}  # By object: the mean squared error in each frame.
     resting_differences = {}  # By resting place: the pixels' differences in each of the last frames.
@@ -176,7 +176,7 @@ def measure_objects(original_path, stored_path, places_by_frame):
         "where the car stood": next(filter(None, places_by_frame))["parked car"],
     }
     for t, (original, decoded, places) in enumerate(
-        zip(video_planes(original_path), stored_planes(stored_path), places_by_frame, strict=True)
+        zip(video_planes(original_path), decoded_frames, places_by_frame, strict=True)
     ):
         difference = decoded[0].astype(np.float32) - original[0]
         for name, (window, mask) in places.items():
@@ -200,6 +200,15 @@ def measure_objects(original_path, stored_path, places_by_frame):
     return cells | {"faint patch": [f"{contrast_left:.0%}", ""]}
 
 
+def results_table(results):
+    """Return the table for the cells of each footage, by its name."""
+    header = [f"{name}{suffix}" for name in results for suffix in ("", ", worst frame")]
+    rows = [
+        [label, *(cell for cells in results.values() for cell in cells[label])] for label in results["drive"]
+    ]
+    return ["Thing", *header], rows
+
+
 def main():
     """Plant, compress and measure all the footage, and save and print the table."""
     results = {}
@@ -209,14 +218,10 @@ def main():
             stored_path = Path(folder, f"{name}.lrat")
             places_by_frame = write_planted(footage, original_path)
             result = compress(original_path, stored_path, scene="coarse")
-            results[name] = measure_objects(original_path, stored_path, places_by_frame)
+            results[name] = measure_objects(original_path, stored_planes(stored_path), places_by_frame)
             results[name]["share of the bytes"] = [f"{result['bytes'] / result['input_bytes']:.0%}", ""]
     save("planted", results)
-    header = [f"{name}{suffix}" for name in results for suffix in ("", ", worst frame")]
-    rows = [
-        [label, *(cell for cells in results.values() for cell in cells[label])] for label in results["drive"]
-    ]
-    print_table(["Thing", *header], rows)
+    print_table(*results_table(results))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Measure the quality that ``--scene coarse`` promises, on decoded frames against the original's.
 
-cameras.py, planted.py and picture.py share these functions, and the transcode with x264 that is their peer.
+cameras.py, planted.py, picture.py and shrink.py share these functions, and a transcode with x264 as a peer.
 Of the product, only the decoder is used. A clip is passed as an iterable of frames, each a list of its planes
 in 4:2:0, with luma first.
 """
@@ -21,22 +21,48 @@ _OBJECT_THRESHOLD = 30
 # These scale an error in limited range to full range.
 _LIMITED_LUMA_SCALE = 255 / 219
 _LIMITED_CHROMA_SCALE = 255 / 224
+# Containers round times, so a picture counts as shown this many seconds before its time.
+_TIME_TOLERANCE = 0.002
 _SQUARE = np.ones((3, 3), np.uint8)
 
 
-def video_planes(path):
-    """Yield the planes of each frame of a video, as FFmpeg decodes it."""
+def _timed_planes(path):
+    """Yield each frame of a video as its seconds from the first, and its planes, as FFmpeg decodes it."""
     with av.open(path) as container:
-        for packet in container.demux(video=0):
+        stream = container.streams.video[0]
+        origin = None
+        number = 0
+        for packet in container.demux(stream):
             try:
                 frames = packet.decode()
             except av.FFmpegError:  # The last packet of a capture may be cut.
                 continue
             for frame in frames:
-                yield [
+                seconds = number / float(stream.guessed_rate) if frame.time is None else frame.time
+                origin = seconds if origin is None else origin
+                number += 1
+                planes = [
                     np.frombuffer(plane, np.uint8).reshape(plane.height, -1)[:, : plane.width]
                     for plane in frame.planes
                 ]
+                yield seconds - origin, planes
+
+
+def video_planes(path):
+    """Yield the planes of each frame of a video, as FFmpeg decodes it."""
+    return (planes for _, planes in _timed_planes(path))
+
+
+def shown_planes(original_path, result_path):
+    """Yield, for each frame of an original, the planes that a player of the result shows at that time."""
+    pictures = _timed_planes(result_path)
+    upcoming = next(pictures)
+    shown = None
+    for seconds, _ in _timed_planes(original_path):
+        while upcoming and upcoming[0] <= seconds + _TIME_TOLERANCE:
+            _, shown = upcoming
+            upcoming = next(pictures, None)
+        yield shown
 
 
 def stored_planes(path):

@@ -66,13 +66,14 @@ def ordinary_priority():
 
 
 @pytest.fixture
-def run(tmp_path, monkeypatch):
+def run(tmp_path, tmp_path_factory, monkeypatch):
     """A function that runs a command with --json, and checks that it exits with ``status``.
 
     It returns the JSON object, with the command's messages added under "stderr". The fixture also makes
     ``tmp_path`` the working folder, which is all that some tests take it for.
     """
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("LRAT_CACHE_DIR", str(tmp_path_factory.getbasetemp() / "cache"))
 
     def invoke(*arguments, status=0):
         result = CliRunner().invoke(cli, [*map(str, arguments), "--json"], catch_exceptions=False)

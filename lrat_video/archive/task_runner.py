@@ -1,6 +1,7 @@
 """Run an archive's tasks: on Dask workers that see the same files, and otherwise in this process.
 
-A *task* writes one .lrat file (``store.StoreTask``) or reads one back (``verify.verifier.ReadBackTask``).
+A *task* writes one .lrat file (``store.StoreTask``), reads one back (``verify.verifier.ReadBackTask``), or
+shrinks some videos (``shrink.task.ShrinkTask``), for which the output folder stands for the archive.
 It is cheapest to send a whole task to a worker, but that works only if the worker has the input and the
 archive under the same paths. To tell, this process puts a temporary *token* file in the archive. A worker
 runs a task only if it sees the token, and the task's first input has the same size and mtime as here.

@@ -52,6 +52,8 @@ MAX_EXTRA_BYTES = 1 << 26
 SEI_LABEL = "sei"
 TOP_BOX_LABEL = "box"
 HIDDEN_FRAME_LABEL = "hidden-frame"
+# The whole label of the box in which MediaMTX gives a segment its place in a stream.
+MEDIAMTX_LABEL = "inside moov/udta/mtxi"
 
 # A frame rate that the user gives is rounded to a fraction whose denominator is at most this.
 _MAX_FPS_DENOMINATOR = 100_000

@@ -11,7 +11,7 @@ import click
 
 from ..report.results.files import ShrinkResult
 from ..report.shrink_summary import describe_shrink
-from .options import COUNT, DECIBELS, DURATION, PATH, REGION, drop_option
+from .options import COUNT, DECIBELS, DURATION, FRAME_RATE, PATH, REGION, drop_option
 from .terminal import job_command
 
 
@@ -30,6 +30,7 @@ from .terminal import job_command
     "--ignore", type=REGION, multiple=True, help="Keep this region only to the floor. May be repeated."
 )
 @click.option("--older-than", type=DURATION, help="Leave newer files alone.  [default: 10m for a folder]")
+@click.option("--fps", type=FRAME_RATE, help="The frame rate of videos that state none.")
 @drop_option
 @click.option("--dry-run", is_flag=True, help="Estimate the saving from samples; write nothing.")
 @click.option("--jobs", type=COUNT, help="Files to work on at once.  [default: one for every two cores]")

@@ -91,7 +91,7 @@ def test_sizes_take_decimal_and_binary_units():
 
 def test_every_public_name_loads():
     names = "DamagedFileError Fit InputError LratError LratFile LratWarning OutputError"
-    names += " archive compress detect estimate_rank lrat modals open_lrat search synopsis"
+    names += " archive compress detect estimate_rank lrat modals open_lrat search shrink synopsis"
     assert [getattr(lrat_video, name).__name__ for name in lrat_video.__all__] == names.split()
 
 

@@ -13,11 +13,13 @@ import pytest
 
 from lrat_video import compress
 from lrat_video.archive import task_runner
+from lrat_video.archive.shrink import task
 from lrat_video.archive.verify import verifier
 from lrat_video.codec.container.writer import ContainerWriter
 from lrat_video.jobs.compression import pipeline
 from tests.footage import scene
-from tests.recordings import rewrite, segment, stored_codes
+from tests.recordings import contents, rewrite, segment, stored_codes
+from tests.shrinking import recording
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.slow
@@ -89,6 +91,17 @@ def test_workers_read_times_in_the_zone_of_the_client(cluster, run, set_zone):
         f"2024-03-05T14:07:0{n}-04:37" for n in (0, 3)
     ]
     assert run("info", result["files"][0])["recorded"] == "2024-03-05T14:07:00-04:37"
+
+
+def test_a_tree_is_shrunk_by_the_workers_as_it_is_here(cluster, run, monkeypatch):
+    for name in ("gate/a.mp4", "yard/a.mp4"):
+        recording(f"rec/{name}")
+    here = run("shrink", "rec", "-o", "here")
+    monkeypatch.setattr(task, "write_shrunk", None)  # The workers still have theirs.
+    there = run("shrink", "rec", "-o", "there", "--scheduler", cluster[0])
+    assert [row["output"] for row in there["files"]] == ["there/gate/a.mp4", "there/yard/a.mp4"]
+    assert list(contents("there").values()) == list(contents("here").values())
+    assert run("shrink", "rec", "--in-place", "--scheduler", cluster[0])["bytes"] == here["bytes"]
 
 
 def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, tmp_path, monkeypatch):

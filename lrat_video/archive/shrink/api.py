@@ -5,6 +5,7 @@ It checks the arguments, and hands over to ``run.py``.
 
 import os
 from collections.abc import Iterable, Sequence
+from fractions import Fraction
 from numbers import Real
 
 from ...base.clip import Region
@@ -13,6 +14,7 @@ from ...base.files import as_path
 from ...base.progress import Progress, no_progress
 from ...codec.encode.targets import COARSE_FLOOR_GAP_DB
 from ...jobs.request import DEFAULT_PSNR, validate_integer
+from ...media.read.source import check_rate
 from ...report.results.files import ShrinkResult
 from ..api import parse_accepted_losses, parse_seconds
 from .run import run_shrink
@@ -37,6 +39,7 @@ def shrink(
     keyframes: float | str = "60s",
     ignore: Iterable[Sequence[int]] = (),
     older_than: float | str | None = None,
+    fps: Fraction | float | None = None,
     drop: str | Iterable[str] = (),
     dry_run: bool = False,
     force: bool = False,
@@ -59,6 +62,7 @@ def shrink(
         keyframes: The time from one keyframe to the next. Seconds, or text such as "10s".
         ignore: Regions that are kept only to the floor, each as X, Y, W, H.
         older_than: Leave alone the files that are younger. By default "10m" for a folder, and 0 for one file.
+        fps: The frame rate of videos that state none.
         drop: The kinds of loss despite which an original is replaced, such as ``"metadata"``.
         dry_run: Only estimate the sizes, from samples. Nothing is written, and ``output`` is not needed.
         force: Overwrite existing outputs.
@@ -79,6 +83,7 @@ def shrink(
         raise InputError("keyframes is 0; pass the time from one to the next, such as '10s'.")
     if not isinstance(ignore, Iterable):
         raise InputError(f"ignore is {ignore!r}; pass a list of regions, each as X, Y, W, H.")
+    check_rate(fps)
     if older_than is None:
         older_than = _DEFAULT_TREE_AGE if source_path.is_dir() else 0
 
@@ -86,6 +91,7 @@ def shrink(
         psnr=psnr,
         floor=floor,
         keyframe_seconds=keyframe_seconds,
+        fps=fps,
         ignored=tuple(Region.checked(region, _ANY_SIDE, _ANY_SIDE) for region in ignore),
         is_in_place=in_place,
         is_dry_run=dry_run,

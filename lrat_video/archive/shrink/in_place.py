@@ -6,7 +6,8 @@ Checked by ``run.py``, for the whole tree:
 
 1. It is older than ``--older-than``, and ``shrink`` did not write it.
 2. It decodes by itself, and no other file needs it in order to decode, now or when that file arrives
-   (``reasons_from_neighbours``, by the archive's rules in ``streams/``).
+   (``reasons_from_neighbours``, by the archive's rules in ``streams/``). For Frigate, all of its hour is old
+   enough.
 
 Checked by ``packaging_for``, before any work:
 
@@ -78,6 +79,12 @@ def reasons_from_neighbours(
         path: f"{dependent} may need it in order to be decoded."
         for path, dependent in streams.dependents_by_path(videos, recent_paths).items()
     }
+    # Frigate plays an hour of one camera with one header, so it is replaced only once all of it may be.
+    recent_folders = {os.path.dirname(path) for path in recent_paths if is_frigate_segment(path)}
+    for video in videos:
+        if os.path.dirname(video.path) in recent_folders:
+            reasons.setdefault(video.path, "Some of its hour is too recent for --older-than.")
+
     series = streams.series
     for video in videos:
         member = series.member_at(video.path)
@@ -106,11 +113,6 @@ def packaging_for(path: Path, facts: ContainerFacts) -> Packaging:
     may_be_joined = facts.codec in _JOINED_CODECS or facts.fragmented or muxer == "mpegts"
     if facts.codec != "h264" and muxer != "matroska" and may_be_joined:
         raise NotShrunkError(f"Its recorder may not play H.264 among segments of {facts.codec}; use -o.")
-    if is_frigate_segment(str(path)) and not facts.has_sets_in_band:
-        raise NotShrunkError(
-            "Its camera does not repeat its parameter sets, so Frigate could not play on from a shrunk "
-            "segment into one that is not; use -o."
-        )
 
     for playlist in path.parent.glob("*.m3u8"):
         with playlist.open("rb") as file:

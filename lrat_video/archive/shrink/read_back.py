@@ -3,13 +3,13 @@
 The check has two halves, so that the original is decoded only once:
 
 1. While the video is encoded, each of the original's frames is compared with the decoded picture that a
-   player will show at its time. That picture must keep the *floor*: the lowest quality allowed for the 4x4
-   means of any 16x16 cell. The measure is the archive's (``verify/frame_error.py``), and shares nothing with
+   player will show at its time. The worst 16x16 cell counts, by its 4x4 means, and the caller holds that
+   against the *floor*. The measure is the archive's (``verify/frame_error.py``), and shares nothing with
    the encoder's. Each picture's time and hash are noted.
 2. The finished file is flushed, and decoded from the disk. It must give those very pictures at those times.
 
-A broken promise is an error. Whatever else the result lacks of the original, such as a second video stream or
-a tag, is a *shortfall*, just as in an archive (``rules.py``).
+Any other picture or time is an error. Whatever else the result lacks of the original, such as a second video
+stream or a tag, is a *shortfall*, just as in an archive (``rules.py``).
 """
 
 from array import array
@@ -17,13 +17,12 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
 
 import av
 import numpy as np
 import xxhash
 
-from ...base.clip import Selection, TrackPacket
+from ...base.clip import MEDIAMTX_LABEL, Selection, TrackPacket
 from ...base.errors import LratError
 from ...base.files import drop_page_cache, sync_to_disk
 from ...base.losses import LossKind, Shortfall
@@ -41,13 +40,6 @@ from ..verify.frame_error import measure_frame_errors
 _TIME_TOLERANCE = 0.0011
 # Converted sound may start or end this many seconds from the original's, for its encoder's padding.
 _SOUND_TOLERANCE = 0.3
-
-
-class ReadBack(NamedTuple):
-    """The quality of a result's worst cell in any frame, in dB, and what it lacks of its original."""
-
-    worst_cell_psnr: float
-    shortfalls: list[Shortfall]
 
 
 class _TrackSummary:
@@ -114,15 +106,16 @@ class ResultChecker:
         """Note a packet of the original's sound or subtitles."""
         self._expected.add_side_packet(packet)
 
-    def read_back(self, path: Path, floor: float, needs_same_sound: bool, progress: Progress) -> ReadBack:
-        """Read the finished result at ``path``, and raise LratError unless it keeps every promise.
+    @property
+    def worst_cell_psnr(self) -> float:
+        """The quality of the worst cell in any frame so far, in dB."""
+        return mse_to_psnr(self._worst_error)
 
-        With ``needs_same_sound``, sound counts as kept only if its bytes are the original's.
+    def read_back(self, path: Path, is_replacement: bool, progress: Progress) -> list[Shortfall]:
+        """Return what the finished result lacks, or raise LratError unless it gives the measured pictures.
+
+        If it ``is_replacement`` for its original, sound counts as kept only if its bytes are the same.
         """
-        worst_cell_psnr = mse_to_psnr(self._worst_error)
-        if worst_cell_psnr < floor:
-            raise self._failure(f"has a cell at {worst_cell_psnr:.1f} dB, under the floor of {floor:g}")
-
         with path.open("r+b") as file:
             sync_to_disk(file.fileno())
         drop_page_cache(path)
@@ -130,8 +123,11 @@ class ResultChecker:
         actual = self._play(result, progress)
         self._check_pictures(result, actual)
 
-        shortfalls = [*self._track_shortfalls(actual, needs_same_sound), *self._extras_shortfalls(result)]
-        return ReadBack(worst_cell_psnr, [*self._original.shortfalls, *shortfalls])
+        shortfalls = [
+            *self._track_shortfalls(actual, is_replacement),
+            *self._extras_shortfalls(result, is_replacement),
+        ]
+        return [*self._original.shortfalls, *shortfalls]
 
     def _play(self, result: Source, progress: Progress) -> _VideoSummary:
         """Decode a file as a player does, on all cores, and return what it gives."""
@@ -187,13 +183,14 @@ class ResultChecker:
                 kind = LossKind.SOUND if track.is_sound else LossKind.SUBTITLES
                 yield Shortfall(f"The {kind} of {self._original.name} cannot be copied exactly.", kind)
 
-    def _extras_shortfalls(self, result: Source) -> Iterator[Shortfall]:
+    def _extras_shortfalls(self, result: Source, is_replacement: bool) -> Iterator[Shortfall]:
         """Yield a shortfall if the original has bytes beside its pictures and tracks that are not kept."""
         kept = Counter(extra.data for extra in result.extras())
         missing_labels = []
         for extra in self._original.extras():
             kept[extra.data] -= 1
-            if kept[extra.data] < 0:
+            # A segment's place in its recorder's stream means nothing anywhere else.
+            if kept[extra.data] < 0 and (is_replacement or extra.label != MEDIAMTX_LABEL):
                 missing_labels.append(extra.label)
         if missing_labels:
             labels = ", ".join(dict.fromkeys(missing_labels))

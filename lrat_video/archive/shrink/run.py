@@ -49,8 +49,8 @@ _MAX_SAMPLED_VIDEOS = 8
 # One video keeps about this many cores busy.
 _CORES_PER_VIDEO = 2
 _FRIGATE_WARNING = (
-    "Frigate remembers the keyframes and the index of each segment. Until you clear those, it may not play "
-    "the replaced ones; see Frigate in docs/shrink.md."
+    "Frigate remembers the keyframes and the index of each segment, and may not play a replaced one until "
+    "you clear those. See Frigate in docs/shrink.md."
 )
 
 

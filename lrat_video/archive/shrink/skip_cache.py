@@ -1,6 +1,6 @@
 """Remember which files of a tree ``shrink`` has finished with, so that a nightly run passes over them.
 
-Those are the files that it wrote in place, and those that it tried and left, such as for too little gain.
+Those are the files that it found to be shrunk already, and those that it tried and left, as for little gain.
 Without the cache, each run would encode the latter again. An entry counts only for the same options and the
 same version, and while the file keeps its size and times. It can only make a run leave a file alone.
 
@@ -24,13 +24,10 @@ class SkipCache:
     """The reasons to leave a tree's files. Only the entries that this run asks for, or adds, are saved."""
 
     def __init__(self, tree: Path, options: ShrinkOptions) -> None:
-        # These two options do not change what becomes of a file.
-        deciding = options._replace(is_dry_run=False, force=False)
-        key = repr([os.path.realpath(tree), __version__, *deciding[:-1], sorted(options.accepted_losses)])
-        folder = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        self._path = Path(
-            folder, "lrat-video", f"shrink-{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
-        )
+        # Two options do not change what becomes of a file, and a set's order differs between runs.
+        deciding = options._replace(is_dry_run=False, force=False, accepted_losses=frozenset())
+        key = repr([os.path.realpath(tree), __version__, deciding, sorted(options.accepted_losses)])
+        self._path = _cache_folder() / f"shrink-{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
         self._old_reasons: dict[str, str] = {}
         self._reasons: dict[str, str] = {}
         with suppress(OSError, ValueError, TypeError):
@@ -53,6 +50,12 @@ class SkipCache:
         if self._reasons != self._old_reasons:
             with suppress(OSError), staged_outputs(self._path.parent, [], force=True) as stage:
                 (stage / self._path.name).write_text(json.dumps(self._reasons))
+
+
+def _cache_folder() -> Path:
+    """Return the folder that LRAT_CACHE_DIR names, or else ours in the user's cache folder."""
+    user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("LRAT_CACHE_DIR") or os.path.join(user_cache, "lrat-video"))
 
 
 def _key_of(entry: FileEntry) -> str:

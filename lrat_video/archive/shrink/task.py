@@ -4,7 +4,7 @@ A ``ShrinkTask`` runs in this process or on a Dask worker (``task_runner.py``). 
 model, so each starts with what the last has taught. For each video:
 
 1. Leave it if ``shrink`` wrote it, or if its result is there already.
-2. Encode it into a hidden folder (``jobs/shrinking/video.py``), and once more if its objects fall short.
+2. Encode it into a hidden folder (``jobs/shrinking/video.py``), and again if it falls short of a promise.
 3. Read the result back (``read_back.py``).
 4. Give the result its name. In place, ``in_place.py`` has the conditions for that.
 
@@ -12,13 +12,14 @@ A dry run only estimates the size (``jobs/shrinking/estimate.py``).
 """
 
 import os
+from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
 from ...base.clip import Region, Selection
-from ...base.errors import LratError, errors_naming_file, explain
+from ...base.errors import LratError, SoundOnlyError, errors_naming_file, explain
 from ...base.files import staged_outputs
-from ...base.losses import LossKind
+from ...base.losses import LossKind, Shortfall
 from ...base.progress import Progress
 from ...base.walker import FileEntry, stat_entry
 from ...codec.encode.replenish.encoder import ReplenishSettings
@@ -40,10 +41,10 @@ from ...report.results.files import ShrinkRow, ShrinkStatus
 from ...scene.streaming.model import SceneModel
 from ..rules import Coverage, Verdict, may_be_deleted, reason_to_withhold
 from .in_place import packaging_for, replace_original, work_folder_beside
-from .read_back import ReadBack, ResultChecker
+from .read_back import ResultChecker
 
-# The decibels by which the encoder aims above the objects' promise: at first, and if they then fall short.
-_OBJECT_MARGINS = 0.0, 2.0, 5.0
+# The decibels by which the encoder aims above the promises: at first, and each time that it falls short.
+_MARGINS = 0.0, 1.5, 4.0
 
 
 class ShrinkOptions(NamedTuple):
@@ -52,6 +53,7 @@ class ShrinkOptions(NamedTuple):
     psnr: float
     floor: float
     keyframe_seconds: float
+    fps: Fraction | float | None
     ignored: tuple[Region, ...]
     is_in_place: bool
     is_dry_run: bool
@@ -143,11 +145,12 @@ class ShrinkTask(NamedTuple):
 
 
 class _Result(NamedTuple):
-    """A finished file that has been read back, and the quality of its objects in dB, if it has any."""
+    """A finished file that has been read back: its qualities in dB, what it lacks, and warnings about it."""
 
     path: Path
     object_psnr: float | None
-    checked: ReadBack
+    worst_cell_psnr: float
+    shortfalls: list[Shortfall]
     notes: list[str]
 
 
@@ -173,11 +176,13 @@ class VideoShrinker:
                 return Outcome(plain_row(entry, "skipped", "It changed during this run."))
             if isinstance(error, NotShrunkError):
                 return Outcome(plain_row(entry, "skipped", str(error)), error.is_final)
+            if isinstance(error, SoundOnlyError):
+                return Outcome(plain_row(entry, "skipped", "It has sound but no video."), is_final=True)
             raise
 
     def _shrink(self, video: VideoToShrink) -> Outcome:
         path = Path(video.entry.path)
-        facts = read_container_facts(path)
+        facts = read_container_facts(path, video.link)
         if facts.shrunk_from_bytes is not None:
             raise NotShrunkError("It is shrunk already.", is_final=True)
         is_in_place = self._options.is_in_place
@@ -210,7 +215,7 @@ class VideoShrinker:
             result = self._encode_and_read_back(video, stage / output.name, packaging)
             os.utime(result.path, ns=(entry.stamp.modified, entry.stamp.modified))
             row = _row_of(entry, result, output)
-        warnings = [*result.notes, *(shortfall.text for shortfall in result.checked.shortfalls)]
+        warnings = [*result.notes, *(shortfall.text for shortfall in result.shortfalls)]
         return Outcome(row, warnings=tuple(dict.fromkeys(warnings)))
 
     def _replace(self, video: VideoToShrink, packaging: Packaging) -> Outcome:
@@ -219,43 +224,49 @@ class VideoShrinker:
         original = Path(entry.path)
         with work_folder_beside(original) as folder:
             result = self._encode_and_read_back(video, folder / f"video{original.suffix}", packaging)
-            verdict = Verdict(Coverage.FULL, result.checked.shortfalls)
+            verdict = Verdict(Coverage.FULL, result.shortfalls)
             if not may_be_deleted(verdict, self._options.accepted_losses):
                 raise NotShrunkError(
                     reason_to_withhold(verdict, self._options.accepted_losses), is_final=True
                 )
             row = _row_of(entry, result, original)
             replace_original(entry, result.path)
-        return Outcome(row, is_final=True)
+        return Outcome(row)
 
     def _encode_and_read_back(self, video: VideoToShrink, path: Path, packaging: Packaging) -> _Result:
         """Write a video's result to ``path``, and raise unless it keeps the promises."""
         source = self._open(video)
         promised = self._options.encoder_settings
-        for margin in _OBJECT_MARGINS:
-            settings = promised._replace(object_psnr=promised.object_psnr + margin)
+        for margin in _MARGINS:
+            settings = promised._replace(
+                object_psnr=promised.object_psnr + margin, floor=promised.floor + margin
+            )
             checker = ResultChecker(source)
             encoded = write_shrunk(source, path, packaging, settings, self._model, checker, self._progress)
-            if encoded.object_psnr is None or encoded.object_psnr >= promised.object_psnr:
+            are_objects_sharp = encoded.object_psnr is None or encoded.object_psnr >= promised.object_psnr
+            if are_objects_sharp and checker.worst_cell_psnr >= promised.floor:
                 break
-            self._model = (
-                SceneModel()
-            )  # It has seen the end of this video, which would mislead it at the start.
+            # The model has seen the end of this video, which would mislead it at the start.
+            self._model = SceneModel()
         else:
-            raise NotShrunkError(f"Its objects do not reach {promised.object_psnr:g} dB.", is_final=True)
+            raise NotShrunkError("H.264 does not reach the quality that is promised for it.", is_final=True)
 
-        checked = checker.read_back(path, promised.floor, packaging.is_replacement, self._progress)
+        shortfalls = checker.read_back(path, packaging.is_replacement, self._progress)
         source.check_unchanged()
         notes = [
             f"The sound of {source.name} is converted from {codec} to AAC."
             for codec in encoded.converted_codecs
         ]
-        return _Result(path, encoded.object_psnr, checked, [*source.notes, *notes])
+        return _Result(
+            path, encoded.object_psnr, checker.worst_cell_psnr, shortfalls, [*source.notes, *notes]
+        )
 
     def _open(self, video: VideoToShrink) -> Source:
         """Open a video, and start a new scene model unless the last one has pictures of the same size."""
         source = Source(
-            video.entry.path, Selection(), read_options=ReadOptions(is_quiet=True, link=video.link)
+            video.entry.path,
+            Selection(),
+            read_options=ReadOptions(fallback_fps=self._options.fps, is_quiet=True, link=video.link),
         )
         clip = stored_format(source)
         if (clip.width, clip.height) != self._model_size:
@@ -270,5 +281,5 @@ def _row_of(entry: FileEntry, result: _Result, output: Path) -> ShrinkRow:
     row["output"] = str(output)
     row["bytes"] = result.path.stat().st_size
     row["object_psnr"] = result.object_psnr
-    row["worst_cell_psnr"] = result.checked.worst_cell_psnr
+    row["worst_cell_psnr"] = result.worst_cell_psnr
     return row

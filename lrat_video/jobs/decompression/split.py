@@ -24,7 +24,7 @@ from typing import NamedTuple
 
 import cv2
 
-from ...base.clip import RGB, Frame, Region, TrackPacket, ranges_overlap
+from ...base.clip import MEDIAMTX_LABEL, RGB, Frame, Region, TrackPacket, ranges_overlap
 from ...base.errors import DamagedFileError, InputError, LratError, errors_naming_file, explain
 from ...base.files import numbered_names, path_under, staged_outputs, truncate_name
 from ...base.progress import Progress, no_progress
@@ -59,8 +59,6 @@ log = logging.getLogger(__name__)
 _MAX_STEM_BYTES = 230
 # OpenCV's options for the formats that can lose quality. Beyond 100, WebP is lossless.
 _PICTURE_OPTIONS = {".webp": [cv2.IMWRITE_WEBP_QUALITY, 101], ".jpg": [cv2.IMWRITE_JPEG_QUALITY, 97]}
-# The label of the extra that only a segment of MediaMTX has.
-_MEDIAMTX_LABEL = "inside moov/udta/mtxi"
 
 
 class _OriginalToRestore(NamedTuple):
@@ -276,7 +274,7 @@ def _mediamtx_box(container: Container, segment: Segment) -> bytes | None:
     """Return the box in which MediaMTX gave an original its place in a stream, if it has an intact one."""
     with suppress(DamagedFileError):
         extras = container.read_extras(segment) if segment.extras_offset else []
-        return next((extra.data for extra in extras if extra.label == _MEDIAMTX_LABEL), None)
+        return next((extra.data for extra in extras if extra.label == MEDIAMTX_LABEL), None)
     return None
 
 

@@ -7,6 +7,7 @@ stretches. The keyframes are counted apart, since each stretch starts with one. 
 import math
 from bisect import bisect_right
 from dataclasses import replace
+from fractions import Fraction
 from pathlib import Path
 
 import av
@@ -19,7 +20,7 @@ from ...media.read.source import Source
 from ...media.read.stretches import VideoPacketSizes, decode_stretches, read_packet_sizes
 from ...media.write.h264_file import describe_pictures
 from ...scene.streaming.model import SceneModel
-from .video import nominal_rate, stored_format, stored_planes, stored_settings
+from .video import stored_format, stored_planes, stored_settings
 
 # A stretch lasts this many seconds, and one is taken for about every so many seconds of the video.
 _STRETCH_SECONDS = 10
@@ -33,7 +34,7 @@ _INDEX_BYTES_PER_PICTURE = 12
 def estimate_shrunk_bytes(source: Source, settings: ReplenishSettings, model: SceneModel) -> int:
     """Return about how large a video's result would be. Nothing is written."""
     path = Path(source.name)
-    rate = nominal_rate(source)
+    rate = Fraction(source.selection.fps or source.file_metadata(source.name).rate).limit_denominator(1001)
     clip = replace(stored_format(source), tick=1 / rate)
     settings = stored_settings(settings, source)
     packets = read_packet_sizes(path)

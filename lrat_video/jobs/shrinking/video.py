@@ -43,6 +43,8 @@ _QUEUED_SAMPLES = 9_000_000
 _MAX_QUEUED_FRAMES = 32
 # Besides its jumps, no gap between two of an original's frames is longer than this many seconds.
 _MAX_USUAL_GAP_SECONDS = 3600.0
+# The highest frame rate that a header states. Only the frames' own times count for playing.
+_MAX_NOMINAL_RATE = 240
 # The value of a chroma sample with no colour.
 _NEUTRAL_CHROMA = 128
 # The tags that say what wrote a file, and so are not carried over.
@@ -203,20 +205,21 @@ def write_shrunk(
 
 
 def nominal_rate(source: Source) -> Fraction:
-    """Return a video's mean frames a second, within what a header can state."""
-    rate = Fraction(source.file_metadata(source.name).rate).limit_denominator(1001)
-    return min(max(rate, Fraction(1, 1000)), Fraction(1000))
+    """Return a video's mean frames a second, rounded, so that a camera's segments get the same header."""
+    rate = float(source.selection.fps or source.file_metadata(source.name).rate)
+    return Fraction(min(max(round(rate), 1), _MAX_NOMINAL_RATE))
 
 
 def _file_settings(source: Source, packaging: Packaging) -> H264FileSettings:
     original = packaging.original
+    metadata = source.file_metadata(source.name)
     return H264FileSettings(
         format=packaging.format,
         clip=stored_format(source),
         orientation=source.orientation,
         rate=nominal_rate(source),
-        longest_gap=source.file_metadata(source.name).jumped_seconds + _MAX_USUAL_GAP_SECONDS,
-        start=original.start if packaging.is_replacement else Fraction(0),
+        longest_gap=metadata.jumped_seconds + _MAX_USUAL_GAP_SECONDS,
+        start=max(metadata.first_timestamp or 0.0, 0.0) if packaging.is_replacement else 0.0,
         tags={key: value for key, value in original.tags.items() if key not in _WRITER_TAGS},
         video_tags={key: value for key, value in original.video_tags.items() if key not in _WRITER_TAGS},
     )
@@ -225,6 +228,8 @@ def _file_settings(source: Source, packaging: Packaging) -> H264FileSettings:
 def _as_stored(frames: Iterable[Frame], source: Source, progress: Progress) -> Generator[Frame, None, None]:
     """Yield a source's frames with ``stored_planes``, and without the camera's packets. Report progress."""
     label = f"Shrinking {Path(source.name).name}"
+    metadata = source.file_metadata(source.name)
+    total = round(metadata.rate * source.input_seconds)
     for number, frame in enumerate(frames):
-        progress(label, number, source.count_hint)
+        progress(label, number, total)
         yield Frame(stored_planes(frame.planes, source.orientation), frame.time, frame.duration)

@@ -1,6 +1,6 @@
 """Read how a video file is packaged, without decoding it, so that ``shrink`` can package another alike.
 
-That is its container and codec, its tags and first timestamps, and for a fragmented MP4 what a recorder such
+That is its container and codec, its tags, and for a fragmented MP4 what a recorder such
 as MediaMTX keeps in its header. The first packet also tells whether ``shrink`` wrote the file itself: it then
 has a *signature*, an SEI unit of H.264, which stays with the video in any container.
 """
@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...base.errors import NoFrameError
-from ...base.h26x.nal import NalRole, length_prefix_bytes, nal_role, split_nal_units
 from ..bitstream.boxes import iter_boxes
+from ..bitstream.continuity import StreamLink, open_options_after
 from ..bitstream.demux import as_fraction, open_video
 from ..bitstream.file_bytes import FileBytes
 from .side_tracks import codec_of, tags_of
@@ -50,9 +50,7 @@ class ContainerFacts(NamedTuple):
         codec: FFmpeg's name for the video's codec.
         tags, video_tags: Those of the file, and of its video stream.
         video_position: How many streams come before the video.
-        start: The seconds at which its first packet is shown, on the file's own clock.
-        decoding_lead: The seconds by which that packet is decoded sooner, as with B-frames.
-        has_sets_in_band: That packet carries the parameter sets of H.264 or HEVC.
+        decoding_lead: The seconds by which its first packet is decoded before it is shown, as with B-frames.
         fragmented: For a fragmented MP4, what its header says. Otherwise None.
         shrunk_from_bytes: If ``shrink`` wrote the video, the size of its original. Otherwise None.
     """
@@ -62,9 +60,7 @@ class ContainerFacts(NamedTuple):
     tags: dict[str, str]
     video_tags: dict[str, str]
     video_position: int
-    start: Fraction
     decoding_lead: Fraction
-    has_sets_in_band: bool
     fragmented: FragmentedHeader | None
     shrunk_from_bytes: int | None
 
@@ -75,18 +71,18 @@ def signature_unit(original_bytes: int) -> bytes:
     return _USER_DATA_START + bytes([len(payload)]) + payload + _STOP_BIT
 
 
-def read_container_facts(path: Path) -> ContainerFacts:
-    """Open a video, and read its header and its first packet. Raise InputError if it is no video."""
-    with open_video(path) as video:
+def read_container_facts(path: Path, link: StreamLink = StreamLink()) -> ContainerFacts:  # noqa: B008
+    """Open a video, and read its header and its first packet. Raise InputError if it is no video.
+
+    ``link`` leads to the parameter sets, if the recorder wrote them only in an earlier file.
+    """
+    lead_in = link.lead_in.load() if link.lead_in else None
+    with open_video(path, open_options_after(lead_in, path)) as video:
         stream = video.stream
         packet = next(video.packets([stream], on_damage=lambda: None), None)
         if packet is None:
             raise NoFrameError(f"{path} has no frames; check that it was copied whole.")
-        data = bytes(packet)
-        codec = codec_of(stream)
-        prefix_bytes = length_prefix_bytes(codec, stream.codec_context.extradata or b"")
-        units = split_nal_units(data, prefix_bytes) if codec in ("h264", "hevc") else []
-        signature = _SIGNATURE.search(data)
+        signature = _SIGNATURE.search(bytes(packet))
 
         tick = as_fraction(packet.time_base)
         shown = packet.pts or 0
@@ -94,13 +90,11 @@ def read_container_facts(path: Path) -> ContainerFacts:
         format_name = video.container.format.name.split(",")[0]
         return ContainerFacts(
             format=format_name,
-            codec=codec,
+            codec=codec_of(stream),
             tags=tags_of(video.container),
             video_tags=tags_of(stream),
             video_position=stream.index,
-            start=shown * tick,
             decoding_lead=(shown - decoded) * tick,
-            has_sets_in_band=any(nal_role(unit, codec) is NalRole.PARAMETER_SET for unit, _ in units),
             fragmented=_read_fragmented_header(path) if format_name == "mov" else None,
             shrunk_from_bytes=int(signature[1]) if signature else None,
         )

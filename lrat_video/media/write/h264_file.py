@@ -44,7 +44,7 @@ class H264FileSettings(NamedTuple):
     orientation: Orientation
     rate: Fraction
     longest_gap: float
-    start: Fraction
+    start: float
     tags: dict[str, str]
     video_tags: dict[str, str]
 
@@ -55,7 +55,7 @@ class H264FileWriter:
     Attributes:
         encoder: The x264 encoder whose packets are to be written.
         side_tracks: Writes the sound and subtitles, and tells which sound it had to convert.
-        extras: Puts the original's SEI user data into the packets.
+        extras: Puts the original's SEI units into the packets.
         video_bytes: The size of the pictures so far.
     """
 
@@ -89,7 +89,7 @@ class H264FileWriter:
         container.metadata.update(settings.tags)
 
         self.side_tracks = SideTrackWriter(container, side_tracks, is_mp4=settings.format != "matroska")
-        self.extras = ExtrasInserter(side_tracks.extras)
+        self.extras = ExtrasInserter(side_tracks.extras, keeps_makers_sei=True)
         container.start_encoding()
 
     def add_side_packet(self, packet: TrackPacket) -> None:
@@ -155,7 +155,7 @@ def open_h264_file(
 
     The packets of ``side_tracks`` are not used: pass them to the writer.
     """
-    options = {"output_ts_offset": f"{float(settings.start):.6f}"}
+    options = {"output_ts_offset": f"{settings.start:.6f}"}
     is_mp4 = settings.format in ("mp4", "mov")
     if is_mp4:
         timescale = str(_file_tick(settings).denominator)

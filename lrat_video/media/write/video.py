@@ -73,6 +73,9 @@ _SLICE_START = re.compile(rb"\x00?\x00\x00\x01[\x01\x21\x41\x61\x25\x45\x65]")
 _SEI_START = b"\x00\x00\x00\x01\x06"
 # The SEI types for user data, which mean the same in any stream. H.264 and HEVC lay them out alike.
 _USER_DATA_SEI_TYPES = b"\x04", b"\x05"
+# The SEI types of H.264 that steer decoding, and would be wrong in another stream: buffering, picture timing
+# and recovery point.
+_DECODING_SEI_TYPES = b"\x00", b"\x01", b"\x06"
 # An SEI record goes with a frame that is up to these seconds before it.
 _SEI_TIME_TOLERANCE = 0.001
 # The kinds of MP4 box that change nothing in how a file plays.
@@ -89,10 +92,12 @@ def insert_before_slice(packet: bytes, units: bytes) -> bytes:
 class ExtrasInserter:
     """Puts an original's SEI user data and inert top-level boxes into an MP4. Other extras are passed over.
 
-    ``extras`` come in time order, and are read only as far as is needed.
+    ``extras`` come in time order, and are read only as far as is needed. With ``keeps_makers_sei``, SEI units
+    of H.264 whose meaning only the camera's maker knows are put in too. Decoders pass over those.
     """
 
-    def __init__(self, extras: Iterable[ExtraData]) -> None:
+    def __init__(self, extras: Iterable[ExtraData], keeps_makers_sei: bool = False) -> None:
+        self._keeps_makers_sei = keeps_makers_sei
         self._boxes: list[bytes] = []
         self._extras = iter(extras)
         self._next_extra = next(self._extras, None)
@@ -122,7 +127,8 @@ class ExtrasInserter:
             data = extra.data
             nal_header_bytes = 2 if codec == "hevc" else 1
             payload = data[nal_header_bytes:]
-            if kind == SEI_LABEL and payload[:1] in _USER_DATA_SEI_TYPES:
+            is_makers = self._keeps_makers_sei and codec == "h264" and payload[:1] not in _DECODING_SEI_TYPES
+            if kind == SEI_LABEL and (is_makers or payload[:1] in _USER_DATA_SEI_TYPES):
                 records.append(_SEI_START + payload)
             elif (
                 kind == TOP_BOX_LABEL and data[4:8] in _INERT_BOXES and int.from_bytes(data[:4]) == len(data)

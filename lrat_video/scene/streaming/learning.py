@@ -9,7 +9,8 @@ So nothing that matters may be learnt as variance. Each such thing is kept out b
 
 * Traffic passes, so only a place's calm samples are averaged.
 * A slow object, someone who stands, and a clock's digit all change little from one sample to the next.
-* A fast counter, or a small figure that fidgets, stirs alone in calm surroundings.
+* A small figure that fidgets stirs alone in calm surroundings. So does a fast counter, which is also
+  reported, so that it can be marked in every frame.
 * Someone near the camera changes smoothed luma more than leaves do, and the variance rises only slowly.
 
 Variances are learnt for *blocks* of 2x2 patches. A *cell* is 2x2 blocks, or 16x16 pixels.
@@ -42,13 +43,23 @@ _MAX_SMOOTHED_ENERGY = 14.0**2
 # A cell stirs alone if, in a square of this many cells a side around it, under this share of the cells have
 # even its variance divided by this multiple. It then gets their median. It must have at least this variance.
 _ISOLATED_WINDOW_CELLS = 9
-_MAX_ALIKE_SHARE = 0.25
+_MAX_ALIKE_SHARE = 0.19
 _ISOLATED_MULTIPLE = 5.0
 _MIN_ISOLATED_ENERGY = 3.0
+# The same three limits for a cell that moves alone, whose median motion must be at least this many levels.
+_MAX_COUNTER_SHARE = 0.14
+_COUNTER_MULTIPLE = 5.0
+_MIN_COUNTER_MOTION = 2.0
+# Each learning has this weight in a cell's score, and above this score the cell is taken for a counter. So a
+# counter is not forgotten while someone walks past it.
+_COUNTER_SCORE_WEIGHT = 0.2
+_MIN_COUNTER_SCORE = 0.35
 # A camera renews its noise only now and then, so noise looks slow. Up to this energy, whatever most of a
 # square of this many cells a side does is usual anyway.
 _MAX_NOISE_ENERGY = 4.0**2
 _NOISE_WINDOW_CELLS = 15
+# Noise moves every pixel a little in every frame. Up to this many levels of that are background.
+_MAX_NOISE_MOTION = 3
 # Those medians are taken of amplitudes in steps of an eighth of a level, as OpenCV needs 8 bits for them.
 _MEDIAN_STEPS_PER_LEVEL = 8
 
@@ -63,8 +74,10 @@ _LULL_MULTIPLE = 6.0
 # this many levels.
 _TEXTURE_SHARE = 0.2
 _MAX_TEXTURE_LEVELS = 4.0
+# Motion is allowed only this share of that energy, since ``marking.py`` also allows for a frame that jumps.
+_MOTION_ARTEFACT_SHARE = 0.2
 # The least and the greatest variance of each channel. The least set how faint a thing is kept sharp.
-_MIN_VARIANCES = np.array([2.0, 1.5, 1.5, 1.6, 2.0], np.float32).reshape(-1, 1, 1)
+_MIN_VARIANCES = np.array([3.0, 1.5, 1.5, 2.6, 2.0], np.float32).reshape(-1, 1, 1)
 _MAX_VARIANCES = np.array([900.0, 100.0, 100.0, 100.0, 400.0], np.float32).reshape(-1, 1, 1)
 # Wind comes in gusts, so a channel's variance counts up to this many times, as it nears this energy.
 _GUST_MULTIPLES = np.array([2.0, 2.0, 2.0, 4.0, 2.0], np.float32).reshape(-1, 1, 1)
@@ -80,8 +93,9 @@ class LearntScene(NamedTuple):
         background: (5, rows, columns) uint8; each channel's median for each patch.
         weights: The same shape in float32; one over the variance against which each patch is judged.
         remembered: (5, block rows, block columns) float32; the variance of the last minute or two.
-        luma_means: (cell rows, cell columns) float32; the background's mean luma.
-        luma_variances: The same shape; the variance of luma that counts now.
+        luma_means: (2, cell rows, cell columns) float32; the background's mean luma and smoothed luma.
+        luma_variances: (cell rows, cell columns) float32; the variance of luma that counts now.
+        counter_scores: The same shape; from 0 to 1, how much of the last seconds each cell has moved alone.
     """
 
     background: np.ndarray
@@ -89,6 +103,12 @@ class LearntScene(NamedTuple):
     remembered: np.ndarray
     luma_means: np.ndarray
     luma_variances: np.ndarray
+    counter_scores: np.ndarray
+
+    @property
+    def has_counter(self) -> np.ndarray:
+        """The cells that change in nearly every frame while those around do not, as a counter's do."""
+        return self.counter_scores > _MIN_COUNTER_SCORE
 
 
 def learn_scene(samples: Sequence[np.ndarray], previous: LearntScene | None) -> LearntScene:
@@ -96,7 +116,8 @@ def learn_scene(samples: Sequence[np.ndarray], previous: LearntScene | None) -> 
     channels, rows, columns = samples[0].shape
     stacked = np.stack(samples).reshape(len(samples), -1, columns)
     background = temporal_order_statistic(stacked, len(samples) // 2).reshape(channels, rows, columns)
-    background[MOTION] = 0
+    counter_scores = _counter_scores(background[MOTION], previous)
+    np.minimum(background[MOTION], _MAX_NOISE_MOTION, out=background[MOTION])
 
     present = _present_variances(samples, background)
     if previous is None:
@@ -109,9 +130,20 @@ def learn_scene(samples: Sequence[np.ndarray], previous: LearntScene | None) -> 
         background=background,
         weights=_weights(variances, background),
         remembered=remembered,
-        luma_means=means_4x4(background[LUMA]),
+        counter_scores=counter_scores,
+        luma_means=means_4x4(background[[LUMA, SMOOTHED_LUMA]]),
         luma_variances=downsample_by_two(variances[LUMA]),
     )
+
+
+def _counter_scores(usual_motion: np.ndarray, previous: LearntScene | None) -> np.ndarray:
+    """Return the running mean of whether each cell moves alone, from each patch's median motion."""
+    energies = np.square(means_4x4(usual_motion))
+    alike = _share_alike(energies, _ISOLATED_WINDOW_CELLS, _COUNTER_MULTIPLE, _MIN_COUNTER_MOTION**2)
+    scores = (alike < _MAX_COUNTER_SHARE).astype(np.float32)
+    if previous is None:
+        return scores
+    return previous.counter_scores + _COUNTER_SCORE_WEIGHT * (scores - previous.counter_scores)
 
 
 def _present_variances(samples: Sequence[np.ndarray], background: np.ndarray) -> np.ndarray:
@@ -205,7 +237,7 @@ def _weights(variances: np.ndarray, background: np.ndarray) -> np.ndarray:
     texture = cv2.resize(detail, allowed.shape[:0:-1], interpolation=cv2.INTER_AREA)
     artefacts = np.square(np.minimum(_TEXTURE_SHARE * texture, _MAX_TEXTURE_LEVELS))
     allowed[LUMA] = np.maximum(allowed[LUMA], artefacts)
-    allowed[MOTION] = np.maximum(allowed[MOTION], cv2.dilate(artefacts, _SQUARE))
+    allowed[MOTION] = np.maximum(allowed[MOTION], _MOTION_ARTEFACT_SHARE * cv2.dilate(artefacts, _SQUARE))
 
     allowed = allowed.clip(_MIN_VARIANCES, _MAX_VARIANCES)
     allowed *= 1 + (_GUST_MULTIPLES - 1) * np.minimum(np.square(allowed / _WINDY_ENERGIES), 1)

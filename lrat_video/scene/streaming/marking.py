@@ -53,14 +53,14 @@ _TYPICAL_LOOK = 0.12
 _MAX_LOOK_SCALING = 4.0
 # The same for motion, among the cells that look usual. A keyframe redraws all textures, so there is no limit.
 _MOTION_QUANTILE = 0.8
-_TYPICAL_MOTION = 0.04
+_TYPICAL_MOTION = 0.02
 
 # A cell is marked from this strength on, if it is beside a cell above 1.
-_WEAK_STRENGTH = 0.35
+_WEAK_STRENGTH = 0.38
 # So is a cell whose own look was above 1 in these last seconds, as something may be lingering there.
-_LINGER_SECONDS = 1.2
+_LINGER_SECONDS = 1.0
 # A look of this strength is a solid thing, whose faint edges lie in the cells around it. Those are marked.
-_SOLID_STRENGTH = 6.0
+_SOLID_STRENGTH = 9.0
 
 _SQUARE = np.ones((3, 3), np.uint8)
 
@@ -80,12 +80,14 @@ class SceneComparison(NamedTuple):
 
 def compare_with_scene(channels: np.ndarray, learnt: LearntScene) -> SceneComparison:
     """Fit the light to a frame's (5, rows, columns) channels, and measure the strengths of its cells."""
-    ratios = (means_4x4(channels[LUMA]) + _BLACK_OFFSET) / (learnt.luma_means + _BLACK_OFFSET)
-    gains = cv2.medianBlur(ratios, _LIGHT_WINDOW_CELLS)
-    patch_gains = interpolate_cells(np.clip(gains, 1 / _MAX_GAIN, _MAX_GAIN, out=gains))
     scene = learnt.background.copy()
-    for channel in (LUMA, SMOOTHED_LUMA):
-        _apply_light(scene[channel], patch_gains)
+    # Smoothed luma lags behind a change of light, so it gets a gain of its own.
+    for channel, background_means in zip((LUMA, SMOOTHED_LUMA), learnt.luma_means, strict=True):
+        ratios = (means_4x4(channels[channel]) + _BLACK_OFFSET) / (background_means + _BLACK_OFFSET)
+        gains = cv2.medianBlur(ratios, _LIGHT_WINDOW_CELLS)
+        _apply_light(scene[channel], interpolate_cells(np.clip(gains, 1 / _MAX_GAIN, _MAX_GAIN, out=gains)))
+    # Less motion than usual is no difference.
+    np.minimum(scene[MOTION], channels[MOTION], out=scene[MOTION])
 
     strengths = np.empty((len(channels), *cell_shape(channels)), np.float32)
     _measure_strengths(channels, scene, learnt.weights, _PATCH_MULTIPLES, strengths)
@@ -157,8 +159,11 @@ class CellMarker:
         is_near_object = (look_around > 1) | (self._last_unusual > seconds - _LINGER_SECONDS)
         has_object = (is_near_object & (looks > _WEAK_STRENGTH)) | (look_around > _SOLID_STRENGTH)
 
-        motions = np.maximum(comparison.motions, self._step_strengths(channels[MOTION], upcoming))
-        motions /= max(_quantile(motions[looks <= 1], _MOTION_QUANTILE) / _TYPICAL_MOTION, 1)
+        looks_usual = looks <= 1
+        steps = self._step_strengths(channels[MOTION], upcoming)
+        motions = np.maximum(
+            _scaled_motion(comparison.motions, looks_usual), _scaled_motion(steps, looks_usual)
+        )
         has_turned = (cv2.dilate(motions, _SQUARE) > 1) & (motions > _WEAK_STRENGTH)
         return has_object | has_turned
 
@@ -174,6 +179,11 @@ class CellMarker:
         strengths[:band] *= _CLOCK_BAND_GAIN
         strengths[max(len(strengths) - band, band) :] *= _CLOCK_BAND_GAIN
         return strengths
+
+
+def _scaled_motion(strengths: np.ndarray, looks_usual: np.ndarray) -> np.ndarray:
+    """Return strengths of motion, scaled down if they are high all over the scene, as at a keyframe."""
+    return strengths / max(_quantile(strengths[looks_usual], _MOTION_QUANTILE) / _TYPICAL_MOTION, 1)
 
 
 def _quantile(values: np.ndarray, quantile: float) -> float:

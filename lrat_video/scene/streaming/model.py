@@ -128,7 +128,7 @@ class SceneModel:
             means=channels[:SMOOTHED_LUMA],
             upcoming_means=[later[:SMOOTHED_LUMA] for later in upcoming],
             scene=comparison.scene,
-            marks=self._marker.mark(comparison, channels, upcoming, seconds),
+            marks=self._marker.mark(comparison, channels, upcoming, seconds) | self._learnt.has_counter,
             variances=self._learnt.luma_variances,
         )
 

@@ -15,12 +15,15 @@ from ....scene.streaming.patches import PATCH
 
 # The side of a cell in each plane.
 _CELL_SIDES = CELL, CELL // 2, CELL // 2
+# The ends of the limited range of luma.
+_LIMITED_BLACK = 16
+_LIMITED_WHITE = 235
 # The signs of the four lowest cosines of a DCT in the four quadrants of its block, in reading order.
 _QUADRANT_SIGNS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float64)
 # A correction aims ahead only so far that this share of the allowed error is left in the present frame.
 _MAX_AIMING_SHARE = 0.7
 # If it leaves this many times the allowed error, as where samples clip, the original's pixels are used.
-_MAX_MISS_MULTIPLE = 1.6
+MAX_MISS_MULTIPLE = 1.6
 
 
 class PixelErrors(NamedTuple):
@@ -62,6 +65,39 @@ def _measure_errors(
                 difference = int32(int32(first[y, x]) - int32(second[y, x]))
                 total = int32(total + difference * difference)
         errors[index] = total / max((bottom - top) * (right - left), 1)
+
+
+def clipped_errors(original: np.ndarray, shown: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the mean squared error of these cells' patch means in luma, as a player shows limited range.
+
+    Samples beyond that range are clipped first, so errors that cancel in the stored samples may not.
+    """
+    errors = np.empty(len(cells), np.float32)
+    _measure_clipped_errors(original, shown, cells, errors)
+    return errors
+
+
+@kernel
+def _measure_clipped_errors(
+    first: np.ndarray, second: np.ndarray, cells: np.ndarray, errors: np.ndarray
+) -> None:
+    """Do the work of ``clipped_errors``. Patches and cells at the edges may be smaller."""
+    height, width = first.shape
+    for index in range(len(cells)):
+        squares = 0.0
+        patches = 0
+        for top in range(CELL * cells[index, 0], min(CELL * (cells[index, 0] + 1), height), PATCH):
+            for left in range(CELL * cells[index, 1], min(CELL * (cells[index, 1] + 1), width), PATCH):
+                bottom = min(top + PATCH, height)
+                right = min(left + PATCH, width)
+                total = 0
+                for y in range(uint64(top), uint64(bottom)):
+                    for x in range(uint64(left), uint64(right)):
+                        total += min(max(int32(first[y, x]), _LIMITED_BLACK), _LIMITED_WHITE)
+                        total -= min(max(int32(second[y, x]), _LIMITED_BLACK), _LIMITED_WHITE)
+                squares += (total / ((bottom - top) * (right - left))) ** 2
+                patches += 1
+        errors[index] = squares / patches
 
 
 def copy_cells(target: Planes, source: Planes, cells: np.ndarray) -> None:
@@ -146,7 +182,7 @@ def _correct_plane_cells(
                 window[y, x] = min(max(window[y, x] + change + 0.5, 0), 255)
 
         _quarter_means(window, canvas_means)
-        if np.square(original_means - canvas_means).mean() > _MAX_MISS_MULTIPLE * allowed:
+        if np.square(original_means - canvas_means).mean() > MAX_MISS_MULTIPLE * allowed:
             _copy_window(window, wanted)
 
 

@@ -30,7 +30,15 @@ from ....scene.grid import marked_indices, maxima_4x4
 from ....scene.streaming.model import AnalysedFrame
 from ....scene.streaming.patches import cell_errors, patch_means
 from ..targets import mse_to_psnr, psnr_to_mse
-from .cells import copy_cell_means, copy_cells, correct_cells, detail_energies, pixel_errors
+from .cells import (
+    MAX_MISS_MULTIPLE,
+    clipped_errors,
+    copy_cell_means,
+    copy_cells,
+    correct_cells,
+    detail_energies,
+    pixel_errors,
+)
 from .x264 import ClosedLoopX264, CodedPicture, RegionQp
 
 # A picture is sent at least this many seconds after the last, so that a player's clock keeps running.
@@ -42,6 +50,8 @@ _ROUNDING_LEVELS = 1.0
 _CORRECTION_SHARE = 0.85
 # A correction leaves about this share of it.
 _CORRECTED_SHARE = 0.35
+# From this share of it on, a cell is also measured with its luma clipped to the limited range.
+_SUSPECT_SHARE = 0.4
 # A marked cell is sent again once its error has grown by this share of what objects may have.
 _RESEND_SHARE = 0.2
 # The scene has drifted if its rms change is this share of what the floor allows, which would show as a seam,
@@ -188,8 +198,7 @@ class Replenisher:
         colour = self._clip.colour
         is_object = analysed.marks | self._previous_marks
         has_changed = self._changed_cells(planes, is_object)
-        floor_errors = cell_errors(analysed.means, self._shown_means, colour)
-        nears_floor = floor_errors > _CORRECTION_SHARE * self._max_floor_error
+        nears_floor = self._floor_errors(analysed) > _CORRECTION_SHARE * self._max_floor_error
 
         is_overdue = (frame.time + frame.duration) * self._tick - self._picture_seconds > _MAX_GAP_SECONDS
         is_last = not analysed.upcoming_means
@@ -205,8 +214,7 @@ class Replenisher:
         picture, canvas = self._x264.new_picture(self._shown)
         copy_cells(canvas, planes, replaced)
         if len(corrected):
-            allowed_error = _CORRECTED_SHARE * self._max_floor_error / self._error_scale
-            correct_cells(canvas, planes, _average_ahead(analysed), corrected, allowed_error)
+            self._correct(canvas, analysed, corrected)
 
         is_painted = is_replaced | nears_floor
         energies = detail_energies(planes[0], marked_indices(is_painted)) * self._error_scale
@@ -245,8 +253,25 @@ class Replenisher:
         """Take a coded picture for the one that a player shows, and return whether it keeps to the floor."""
         self._shown = coded.planes
         self._shown_means = patch_means(coded.planes)
+        return bool(self._floor_errors(analysed).max() <= self._max_floor_error)
+
+    def _floor_errors(self, analysed: AnalysedFrame) -> np.ndarray:
+        """Return the error of each cell's patch means, in the picture that is shown."""
         errors = cell_errors(analysed.means, self._shown_means, self._clip.colour)
-        return bool(errors.max() <= self._max_floor_error)
+        is_suspect = errors > _SUSPECT_SHARE * self._max_floor_error
+        if self._clip.colour.limited and is_suspect.any():
+            clipped = clipped_errors(analysed.frame.planes[0], self._shown[0], marked_indices(is_suspect))
+            errors[is_suspect] = np.maximum(errors[is_suspect], clipped * self._error_scale)
+        return errors
+
+    def _correct(self, canvas: Planes, analysed: AnalysedFrame, cells: np.ndarray) -> None:
+        """Bring these cells of the canvas well above the floor, at as little cost as can be."""
+        planes = analysed.frame.planes
+        allowed_error = _CORRECTED_SHARE * self._max_floor_error / self._error_scale
+        correct_cells(canvas, planes, _average_ahead(analysed), cells, allowed_error)
+        if self._clip.colour.limited:
+            is_still_wrong = clipped_errors(planes[0], canvas[0], cells) > MAX_MISS_MULTIPLE * allowed_error
+            copy_cells(canvas, planes, cells[is_still_wrong])
 
     def _record_sent(self, analysed: AnalysedFrame, is_sent: np.ndarray) -> None:
         """Note the errors of the objects' cells that were just coded, and steer the objects' QP by them."""

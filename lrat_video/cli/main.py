@@ -13,7 +13,7 @@ To add a command:
 1. Write the job outside ``cli/``, such as in ``jobs/`` if it works on one clip. Give it the parameters
    ``progress`` and ``force``. Raise the errors of ``base/errors.py``, and warn through ``logging``.
 2. Declare its result as a TypedDict in ``report/results/``. That is what ``--json`` prints.
-3. Write the command beside its relatives, in ``codec.py``, ``archive.py``, ``finding.py`` or
+3. Write the command beside its relatives, in ``codec.py``, ``archive.py``, ``shrink.py``, ``finding.py`` or
    ``research.py``. ``options.py`` has the shared options and value types. Its docstring is its ``--help``::
 
        @click.command(short_help="Count the frames of a .lrat file.")

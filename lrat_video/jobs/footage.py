@@ -26,6 +26,7 @@ class LratSource:
     It stands in for a ``Source`` where only the frames and these attributes are used. It gives no sound.
 
     Attributes:
+        name, files: The file's path, as text and as a list of one.
         region: The part of the picture that is read.
         format: That of the frames as they are yielded. It has the region's size. With ``--fps``, its tick
             (the unit of the frames' times) is the duration of one frame at that rate.

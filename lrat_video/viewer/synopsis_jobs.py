@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # The positions that the page gets for an object are about this many seconds of the synopsis apart.
 _POSITION_INTERVAL = 0.25
-# The most jobs, running or finished, that are kept. Each has a video in the temporary folder.
+# The most jobs, running or finished, that are kept. Each may have a video in the temporary folder.
 _MAX_JOBS = 3
 
 
@@ -193,6 +193,7 @@ def _positions_of(scheduled: "ScheduledTube") -> list[list[float]]:
     for part in event.parts:  # There is a part for each file that the object is in.
         sample_count = 2 + int((part.end - part.start) * timing.pace / _POSITION_INTERVAL)
         frames = np.linspace(part.interval.first_frame, part.interval.last_frame, sample_count)
+        # Real seconds since the object came. A part counts from its own file, and the event from its first.
         since_arrival = part.seconds_at(frames) + (event.offset_of(part) - event.start)
         picture = part.searchable.frame_region
         boxes = part.boxes_at(frames) / np.tile((picture.width, picture.height), 2)

@@ -84,7 +84,9 @@ def decodes_cleanly(path: str, lead_in: LeadIn) -> bool:
     losses: list[LossKind | None] = []
     with suppress(LratError), errors_naming_file(path):
         reader = _open_after(lead_in, path)
-        frames = list(islice(reader.read(0, lambda text, loss: losses.append(loss)), _TRIAL_FRAMES))
+        frames = list(
+            islice(reader.read(start=0, note=lambda text, loss: losses.append(loss)), _TRIAL_FRAMES)
+        )
         return bool(frames) and not reader.damaged_frames and LossKind.DAMAGE not in losses
     return False
 
@@ -93,7 +95,8 @@ def jump_at_keyframe(lead_in: LeadIn, paths: Iterable[str]) -> float | None:
     """Return the share of the picture that jumps when the picture is first renewed after a lead-in.
 
     ``paths`` are the absolute paths of the segment and of the segments that follow it. Only as many files are
-    read as are needed. Returns None if the picture is not renewed in those files, or if its size changes.
+    read as are needed. Returns None if the picture is not renewed in those files, or if its size changes
+    before that.
     """
     end_of_lead_in: deque[_Picture] = deque(maxlen=_FRAMES_BEFORE)
     since_lead_in: deque[_Picture] = deque(maxlen=_MAX_REFRESH_FRAMES)

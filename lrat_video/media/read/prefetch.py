@@ -12,9 +12,9 @@ from ...base.clip import ClipFormat, Frame, TrackPacket
 from ...base.workers import prefetch_in_thread
 from .reader import PacketSink
 
-# The most luma samples that wait in the queue, which bounds memory.
+# About this many luma samples wait in the queue, which bounds memory. A frame or a batch more is in flight.
 _MAX_QUEUED_SAMPLES = 20_000_000
-# The most frames that wait, however small they are.
+# The queue is about this many frames long at most, however small they are.
 _MAX_QUEUED_FRAMES = 64
 
 
@@ -38,6 +38,7 @@ def read_ahead(source: ReadableSource, sink: PacketSink) -> Generator[Frame, Non
         """Yield each frame with the packets that came before it. Those left at the end come with None."""
         packets: list[TrackPacket] = []
         for frame in chain(source.read(packets.append), [None]):
+            # A copy lets the decoder use its buffer again.
             yield packets.copy(), frame and frame.with_copied_planes()
             packets.clear()
 

@@ -15,6 +15,8 @@ What is usual must be learnt from earlier chunks, so the compression pipeline pa
 * A *suspect* cell is in a dynamic background, and the still has changed there, perhaps by a slow object.
   It is marked as a watched cell is, and its usual energy is learnt only slowly.
 * A *covered* cell has had something in front of the scene for most of the chunk. It too is learnt slowly.
+* ``stills`` has one still for each plane: the chunk's own. ``review.stills`` are the same, but with the
+  stored still in covered cells. ``background`` is the stored still, which is outdated in a *stale* cell.
 """
 
 import numpy as np
@@ -42,7 +44,7 @@ from .stills import StillUpdater
 _DYNAMIC_ENERGY = 7.0**2
 # The most rms noise, in levels, that is assumed everywhere. Any more must be learnt patch by patch.
 _MAX_NOISE_RMS = 5.0
-# The estimate of the noise is limited to about this many times the energy of the picture's calm parts.
+# The energy of the noise is limited to about this many times the energy of the picture's calm parts.
 _MAX_NOISE_TO_CALM_RATIO = 6.0
 # From one chunk to the next, the noise is taken to change by this factor at most, plus one level if it rises.
 _MAX_NOISE_CHANGE = 1.2

@@ -54,7 +54,6 @@ OTHER_CLIPS = (
     "cameras/cabinet.ps",
     "cameras/bend_day.mp4",
     "cameras/bend_dusk.mp4",
-    "hd/sheds.mp4",
     "hd/car_park.mp4",
     "hd/motorway.mp4",
     "hd/infrared.mp4",

@@ -41,9 +41,9 @@ def _describe_file(row: ShrinkRow) -> list[str]:
     if row["status"] == "estimated":
         return [f"{row['input']} would take about {sizes}. Nothing was written."]
     objects = (
-        "nothing is taken for moving"
+        "nothing was taken for moving"
         if row["object_psnr"] is None
-        else f"what moves is at {row['object_psnr']:.1f} dB"
+        else f"what was taken for moving is at {row['object_psnr']:.1f} dB"
     )
     return [
         f"{row['output']}: {sizes}.",

@@ -92,6 +92,14 @@ def in_a_playlist(path):
     rewrite("rec/index.m3u8", b"#EXTM3U\n#EXT-X-BYTERANGE:100@0\na.mp4\n")
 
 
+def in_a_playlist_above(path):
+    rewrite("index.m3u8", b"#EXTM3U\n#EXT-X-BYTERANGE:100@0\nrec/a.mp4\n")
+
+
+def in_a_dash_manifest(path):
+    rewrite("rec/index.mpd", b'<SegmentURL mediaRange="0-99"/>')
+
+
 def misnamed(path):
     aged(recording("other.mkv").replace(path))
 
@@ -115,6 +123,8 @@ def with_a_trailer(path):
         (hard_linked, "hard links"),
         (symbolic_link, "symbolic link"),
         (in_a_playlist, "byte ranges"),
+        (in_a_playlist_above, "byte ranges"),
+        (in_a_dash_manifest, "byte ranges"),
         (misnamed, "container"),
         (hevc, "hevc"),
         (damaged, "--drop damage"),
@@ -150,6 +160,45 @@ def test_the_newest_segment_is_left_if_the_next_may_need_it(run, monkeypatch):
     rewrite("rec/gate/index.m3u8", b"#EXTM3U\n#EXTINF:1,\nseg0.ts\n")
     put_segments("by the clock", [4, 5])  # The last one starts at a keyframe by chance.
     assert "not here yet" in reasons(run("shrink", "rec", "--in-place"))["seg5.ts"]
+
+
+def test_a_lone_segment_is_left_unless_it_ends_with_a_whole_group_of_pictures(run):
+    recording("rec/gate/2024-05-06_23-59-54.ts", parameters="keyint=25")
+    recording("rec/yard/2024-05-06_23-59-55.ts", parameters="keyint=30")
+    assert [row["status"] for row in run("shrink", "rec", "--in-place")["files"]] == ["skipped", "shrunk"]
+
+
+def test_a_file_that_is_open_for_writing_is_left(run):
+    path = recording("a.ts")
+    recent(path)
+    with path.open("ab"):
+        assert "open for writing" in reasons(run("shrink", path, "--in-place"))["a.ts"]
+    assert reasons(run("shrink", path, "--in-place")) == {"a.ts": None}
+
+
+def test_timestamps_just_before_a_transport_streams_clock_wraps_are_kept(run):
+    path = recording("a.ts", muxer={"output_ts_offset": "95420"})
+    times = pictures(path)[0]
+    assert reasons(run("shrink", path, "--in-place")) == {"a.ts": None}
+    assert pictures(path)[0][[0, -1]] == pytest.approx(times[[0, -1]], abs=1e-3)
+
+
+@pytest.mark.parametrize(("muxer", "status"), [(FRAGMENTED, "shrunk"), (None, "skipped")])
+def test_sound_that_is_the_first_track_stays_so(run, muxer, status):
+    with (
+        av.open(record(Path("b.mp4"), street(80)[0])) as source,
+        av.open("a.mp4", "w", options=muxer) as target,
+    ):
+        copies = {
+            stream.index: target.add_stream_from_template(stream) for stream in list(source.streams)[::-1]
+        }
+        for packet in source.demux():
+            if packet.size:
+                packet.stream = copies[packet.stream.index]
+                target.mux(packet)
+    assert run("shrink", "a.mp4", "--in-place")["files"][0]["status"] == status
+    with av.open("a.mp4") as container:
+        assert [stream.type for stream in container.streams] == ["audio", "video"]
 
 
 def test_frigate_has_whole_hours_replaced_and_its_user_is_warned(run):

@@ -88,6 +88,15 @@ def test_what_comes_to_rest_is_marked_and_then_becomes_scene():
     assert cell_errors(analysed[-1].scene, analysed[-1].means, Colour()).max() < 2**2
 
 
+def test_someone_who_comes_to_stand_and_sways_never_becomes_leaves():
+    frames = still_scene(400)
+    coat = 40 + texture(3, 1.5, 15)
+    for t in range(40, 400):
+        shift = np.array([[1, 0, np.sin(0.7 * t)], [0, 1, np.sin(1.1 * t)]])
+        frames[t, 32:176, 64:208] = cv2.warpAffine(coat, shift, (144, 144), borderMode=cv2.BORDER_REFLECT)
+    assert marks_of(frames)[300:, 3:10, 5:12].mean() > 0.7
+
+
 def test_a_small_mark_that_differs_only_in_colour_is_marked():
     reds = np.full((50, SHAPE[0] // 2, SHAPE[1] // 2), 128, np.uint8)
     reds[40:45, 34:36, 34:36] = 150
@@ -109,6 +118,15 @@ def test_a_digit_is_marked_whenever_it_turns(frames_per_digit, levels, has_leave
         cv2.putText(ink, "17"[t // frames_per_digit % 2], (66, 14), cv2.FONT_HERSHEY_SIMPLEX, 0.55, 255, 2)
         frame += ink / 255 * levels
     assert marks_of(frames)[frames_per_digit::frames_per_digit, 0, 4].all()
+
+
+@pytest.mark.parametrize("rate", [1, 2])
+def test_a_small_clock_is_marked_at_a_low_frame_rate(rate):
+    frames = still_scene(40)
+    for t, frame in enumerate(frames):
+        frame[4:12, 68:70] += 60 * (t // rate % 2)
+    analysed = SceneModel().analyse(as_frames(frames), 1 / rate)
+    assert np.array([frame.marks[0, 4] for frame in analysed])[rate::rate].all()
 
 
 def test_the_next_clip_starts_with_what_the_last_one_taught():

@@ -13,7 +13,7 @@ Checked by ``packaging_for``, before any work:
 
 3. It is a plain file with one name: no symbolic link, and no other hard links.
 4. Its container can be written, and its recorder can play H.264 beside the segments that are not replaced.
-5. No playlist beside it points into its bytes.
+5. No playlist points into its bytes, and no program is seen to have it open for writing.
 
 Checked by ``task.py``, on the finished result:
 
@@ -34,6 +34,9 @@ import hashlib
 import os
 import re
 import shutil
+import signal
+import sys
+import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -45,7 +48,9 @@ from ...jobs.shrinking.video import NotShrunkError, Packaging
 from ...media.read.container_facts import ContainerFacts
 from ..streams.dependencies import StreamDependencies
 from ..streams.kept_tails import ends_inside_a_gop
-from ..streams.predecessors import successor
+from ..streams.names import last_number, time_in
+from ..streams.predecessors import predecessor, successor
+from ..streams.series import SeriesIndex, SeriesMember
 
 # A work folder's name is this, and a hash of the original's name. A recorder might take that name itself for
 # one of its segments.
@@ -62,6 +67,11 @@ _MUXERS = {
 _JOINED_CODECS = {"hevc", "av1", "vp9"}
 # The path of one of Frigate's segments: 2024-07-25/11/front_door/59.00.mp4.
 _FRIGATE_PATH = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}/[0-9]{2}/[^/]+/[0-9]{2}\.[0-9]{2}\.mp4$")
+# What a playlist of HLS or DASH has if it lists ranges of bytes.
+_BYTE_RANGE = re.compile(rb"BYTERANGE|mediaRange|indexRange")
+# A file is asked whether it is open for writing only if it was written within these seconds. A network disk
+# may always answer yes.
+_MAX_WRITER_PAUSE = 600.0
 # The most bytes of a playlist that are searched for byte ranges.
 _MAX_PLAYLIST_BYTES = 1 << 20
 
@@ -93,11 +103,25 @@ def reasons_from_neighbours(
             continue
         if start.needs_lead_in:
             reasons[video.path] = "It cannot be decoded without the segment before it."
-        elif successor(series, member) is None and ends_inside_a_gop(member, series):
+        elif successor(series, member) is None and _may_be_continued(member, series):
             reasons[video.path] = (
                 "The segment after it is not here yet, and may need it in order to be decoded."
             )
     return reasons
+
+
+def _may_be_continued(member: SeriesMember, series: SeriesIndex) -> bool:
+    """Whether a segment with no known successor may end in a group of pictures that a later file continues.
+
+    The archive keeps that last group where it is unsure. A replacement cannot, so a segment that stands
+    alone, with a time or a counter in its name, must also be seen to end with a whole group.
+    """
+    start = series.stream_start(member)
+    end = series.stream_end(member)
+    is_named_as_a_segment = time_in(member.name) is not None or last_number(member.name) is not None
+    if start and end and start.is_cuttable and is_named_as_a_segment and not predecessor(series, member):
+        return end.last_gop_length != end.longest_gop_length
+    return ends_inside_a_gop(member, series)
 
 
 def packaging_for(path: Path, facts: ContainerFacts) -> Packaging:
@@ -113,15 +137,42 @@ def packaging_for(path: Path, facts: ContainerFacts) -> Packaging:
     may_be_joined = facts.codec in _JOINED_CODECS or facts.fragmented or muxer == "mpegts"
     if facts.codec != "h264" and muxer != "matroska" and may_be_joined:
         raise NotShrunkError(f"Its recorder may not play H.264 among segments of {facts.codec}; use -o.")
+    if facts.video_position and not facts.fragmented:
+        raise NotShrunkError("Its video is not its first track, and its recorder may rely on that; use -o.")
 
-    for playlist in path.parent.glob("*.m3u8"):
-        with playlist.open("rb") as file:
-            text = file.read(_MAX_PLAYLIST_BYTES)
-        if b"BYTERANGE" in text:
-            raise NotShrunkError(
-                f"{playlist.name} beside it lists byte ranges, which would go stale; use -o."
-            )
+    if playlist := _playlist_of_byte_ranges(path):
+        raise NotShrunkError(f"{playlist} lists byte ranges, which would go stale; use -o.")
+    if time.time() - path.stat().st_mtime < _MAX_WRITER_PAUSE and _is_open_for_writing(path):
+        raise NotShrunkError("A program may still have it open for writing.")
     return Packaging(muxer, facts, is_replacement=True)
+
+
+def _playlist_of_byte_ranges(path: Path) -> Path | None:
+    """Return a playlist that lists byte ranges: any in the file's folder, or one above that names it."""
+    folder = Path(os.path.abspath(path)).parent
+    for playlist in (*folder.glob("*.m3u8"), *folder.glob("*.mpd"), *folder.parent.glob("*.m3u8")):
+        with suppress(OSError), playlist.open("rb") as file:
+            text = file.read(_MAX_PLAYLIST_BYTES)
+            if _BYTE_RANGE.search(text) and (playlist.parent == folder or os.fsencode(path.name) in text):
+                return playlist
+    return None
+
+
+def _is_open_for_writing(path: Path) -> bool:
+    """Whether Linux refuses a read lease on a file, as it does while that is open for writing."""
+    if sys.platform != "linux":
+        return False
+    import fcntl
+
+    with path.open("rb") as file:
+        try:
+            # The lease ends when the file is closed. Until then a writer would cause a signal, which by
+            # default ends this process. This one is ignored.
+            fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
+            fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
+        except OSError as error:
+            return isinstance(error, BlockingIOError)
+    return False
 
 
 @contextmanager

@@ -139,9 +139,11 @@ class ResultChecker:
             retimer = SideTrackRetimer(storable_tracks(video.container), summary.add_side_packet)
             origin = None
             for packet in video.container.demux():
-                if packet.stream_index in retimer.tracks:
+                # The empty packets at the end have the right ``stream``, but not the right ``stream_index``.
+                index = packet.stream.index if packet.stream else None
+                if index in retimer.tracks:
                     retimer.add(packet)
-                elif packet.stream_index == video.stream.index:
+                elif index == video.stream.index:
                     for frame in packet.decode():
                         assert isinstance(frame, av.VideoFrame)
                         seconds = (frame.pts or 0) * tick

@@ -133,7 +133,8 @@ def _shrink_file(
     if options.is_in_place and not reason:
         camera = series_of(entry.name).camera
         same_camera = [other for other in videos if series_of(other.name).camera == camera]
-        reason = reasons_from_neighbours(same_camera, (), streams).get(entry.path)
+        recent_paths = {other.path for other in same_camera if _is_recent(other, older_than)}
+        reason = reasons_from_neighbours(same_camera, recent_paths, streams).get(entry.path)
     if options.is_in_place and not options.is_dry_run:
         remove_abandoned_work(path.parent)
 

@@ -171,7 +171,8 @@ class VideoShrinker:
             with errors_naming_file(entry.path):
                 return self._shrink(video)
         except LratError as error:
-            if self._options.is_in_place and stat_entry(entry.path, entry.name) != entry:
+            has_changed = stat_entry(entry.path, entry.name) != entry and not os.path.islink(entry.path)
+            if self._options.is_in_place and has_changed:
                 # Its recorder may well have expired it, which explains any error.
                 return Outcome(plain_row(entry, "skipped", "It changed during this run."))
             if isinstance(error, NotShrunkError):
@@ -191,16 +192,16 @@ class VideoShrinker:
         )
 
         if self._options.is_dry_run:
-            return self._estimate(video)
+            return self._estimate(video, packaging)
         if video.output:
             return self._write_beside(video, video.output, packaging)
         return self._replace(video, packaging)
 
-    def _estimate(self, video: VideoToShrink) -> Outcome:
+    def _estimate(self, video: VideoToShrink, packaging: Packaging) -> Outcome:
         """Return the row that a video would probably get."""
         self._progress(f"Sampling {Path(video.entry.path).name}", 0, None)
         source = self._open(video)
-        size = estimate_shrunk_bytes(source, self._options.encoder_settings, self._model)
+        size = estimate_shrunk_bytes(source, packaging.format, self._options.encoder_settings, self._model)
         if size > MAX_SIZE_SHARE * source.input_bytes:
             raise little_gain_error()
         row = plain_row(video.entry, "estimated", None)

@@ -17,7 +17,6 @@ import os
 import time
 from collections.abc import Iterator
 from contextlib import suppress
-from fractions import Fraction
 from itertools import chain
 from pathlib import Path, PurePath, PurePosixPath
 from typing import NamedTuple
@@ -215,7 +214,7 @@ class OriginalsRestorer:
             is_copied, gaps = _write_original(finished, original)
             mediamtx_box = _mediamtx_box(container, segment) if output.suffix == ".mp4" else None
             if mediamtx_box:
-                header = FragmentedHeader(user_data=mp4_box(b"udta", mediamtx_box), seconds=Fraction(0))
+                header = FragmentedHeader(user_data=mp4_box(b"udta", mediamtx_box), seconds=None)
                 repackage_in_fragments(finished, FragmentLayout(header))
             output = self._claim_free_or_identical_path(output, finished)
             finished.rename(stage / output.name)

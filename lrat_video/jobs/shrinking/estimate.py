@@ -27,12 +27,13 @@ _STRETCH_SECONDS = 10
 _SECONDS_PER_STRETCH = 40
 # No video has more stretches than this.
 _MAX_STRETCHES = 8
-# The bytes that an MP4's index takes for each picture.
-_INDEX_BYTES_PER_PICTURE = 12
+# The bytes that a container adds to each picture. A transport stream pads it to whole packets of 188 bytes.
+_PICTURE_OVERHEAD = 12
+_TRANSPORT_PICTURE_OVERHEAD = 150
 
 
-def estimate_shrunk_bytes(source: Source, settings: ReplenishSettings, model: SceneModel) -> int:
-    """Return about how large a video's result would be. Nothing is written."""
+def estimate_shrunk_bytes(source: Source, muxer: str, settings: ReplenishSettings, model: SceneModel) -> int:
+    """Return about how large a video's result would be, in this muxer's container. Nothing is written."""
     path = Path(source.name)
     rate = Fraction(source.selection.fps or source.file_metadata(source.name).rate).limit_denominator(1001)
     clip = replace(stored_format(source), tick=1 / rate)
@@ -40,6 +41,7 @@ def estimate_shrunk_bytes(source: Source, settings: ReplenishSettings, model: Sc
     packets = read_packet_sizes(path)
     stretches = _choose_stretches(packets, float(rate))
 
+    overhead = _TRANSPORT_PICTURE_OVERHEAD if muxer == "mpegts" else _PICTURE_OVERHEAD
     keyframe_sizes = []
     change_bytes = 0
     for stretch in decode_stretches(path, stretches):
@@ -64,7 +66,7 @@ def estimate_shrunk_bytes(source: Source, settings: ReplenishSettings, model: Sc
             if packet.is_keyframe:
                 keyframe_sizes.append(len(packet.data))
             else:
-                change_bytes += len(packet.data) + _INDEX_BYTES_PER_PICTURE
+                change_bytes += len(packet.data) + overhead
     if not keyframe_sizes:
         return source.input_bytes
 

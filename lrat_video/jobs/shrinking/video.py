@@ -1,4 +1,4 @@
-"""Write one video again as ordinary H.264, with what moves kept sharp and the rest held.
+"""Write one video again as ordinary H.264, in which only the cells that change are sent anew.
 
 Four threads form a pipeline. The first decodes the original. The second runs the scene model
 (``scene/streaming/``), which marks the cells that hold objects. The third encodes
@@ -38,13 +38,15 @@ Item = TypeVar("Item")
 
 # A result that is larger than this share of its original is not worth the loss of quality.
 MAX_SIZE_SHARE = 0.9
-# The luma samples that may wait between one thread and the next, and the most frames, however small.
+# About this many luma samples wait between one thread and the next, but from two frames to about this many.
 _QUEUED_SAMPLES = 9_000_000
 _MAX_QUEUED_FRAMES = 32
-# Besides its jumps, no gap between two of an original's frames is longer than this many seconds.
+# Except where its timestamps jump, no gap between two of an original's frames has more seconds than this.
 _MAX_USUAL_GAP_SECONDS = 3600.0
 # The highest frame rate that a header states. Only the frames' own times count for playing.
 _MAX_NOMINAL_RATE = 240
+# The seconds after which a transport stream's 33-bit clock starts again.
+_TRANSPORT_CLOCK_SECONDS = 2**33 / 90000
 # The value of a chroma sample with no colour.
 _NEUTRAL_CHROMA = 128
 # The tags that say what wrote a file, and so are not carried over.
@@ -54,7 +56,8 @@ _WRITER_TAGS = {"encoder", "major_brand", "minor_version", "compatible_brands", 
 class NotShrunkError(LratError):
     """A video is better left as it is. That is no failure, and the message is the reason.
 
-    With ``is_final``, the same file and the same options would always give this reason.
+    With ``is_final``, the same file and the same options would always give this reason, and finding
+    that out again is costly. A later run then passes over the file (``archive/shrink/skip_cache.py``).
     """
 
     def __init__(self, reason: str, is_final: bool = False) -> None:
@@ -159,13 +162,10 @@ def write_shrunk(
     """
     file_settings = _file_settings(source, packaging)
     clip = file_settings.clip
-    has_date_tag = "creation_time" in file_settings.tags
-    states_its_date = source.file_metadata(source.name).tagged_time is not None
     side_tracks = SideTracks(
         tracks=source.tracks,
-        recorded=source.recorded.seconds
-        if states_its_date and not has_date_tag and source.recorded
-        else None,
+        recorded=_date_to_add(source, file_settings.tags),
+        # These are the original's bytes that are neither pictures nor tracks, of which some are put back.
         extras=sorted(source.extras(), key=lambda extra: extra.time or 0),
         copies_any_sound=packaging.is_replacement,
     )
@@ -187,7 +187,7 @@ def write_shrunk(
         analysed_frames = on_its_own_thread(model.analyse(frames, float(clip.tick)))
         for encoded in on_its_own_thread(encoder.encode(analysed) for analysed in analysed_frames):
             observer.add_frame(encoded)
-            if packet := encoded.packet:
+            if packet := encoded.packet:  # A frame in which nothing changed has none.
                 if not writer.video_bytes:
                     signature = with_start_codes([signature_unit(source.input_bytes)])
                     packet = packet._replace(data=insert_before_slice(packet.data, signature))
@@ -204,6 +204,17 @@ def write_shrunk(
     return EncodedVideo(encoder.object_psnr, writer.side_tracks.converted_codecs)
 
 
+def _date_to_add(source: Source, tags: dict[str, str]) -> float | None:
+    """Return the date that an original states in some other way than by the usual tag, in seconds since 1970.
+
+    A date that only its name or its modification time gives is not added, since the result has those too.
+    """
+    states_a_date = source.file_metadata(source.name).tagged_time is not None
+    if "creation_time" in tags or not states_a_date or not source.recorded:
+        return None
+    return source.recorded.seconds
+
+
 def nominal_rate(source: Source) -> Fraction:
     """Return a video's mean frames a second, rounded, so that a camera's segments get the same header."""
     rate = float(source.selection.fps or source.file_metadata(source.name).rate)
@@ -213,13 +224,16 @@ def nominal_rate(source: Source) -> Fraction:
 def _file_settings(source: Source, packaging: Packaging) -> H264FileSettings:
     original = packaging.original
     metadata = source.file_metadata(source.name)
+    first_timestamp = metadata.first_timestamp or 0.0
+    if first_timestamp < 0:  # FFmpeg says so of a transport stream whose clock is about to start again.
+        first_timestamp = first_timestamp % _TRANSPORT_CLOCK_SECONDS if packaging.format == "mpegts" else 0.0
     return H264FileSettings(
         format=packaging.format,
         clip=stored_format(source),
         orientation=source.orientation,
         rate=nominal_rate(source),
         longest_gap=metadata.jumped_seconds + _MAX_USUAL_GAP_SECONDS,
-        start=max(metadata.first_timestamp or 0.0, 0.0) if packaging.is_replacement else 0.0,
+        start=first_timestamp if packaging.is_replacement else 0.0,
         tags={key: value for key, value in original.tags.items() if key not in _WRITER_TAGS},
         video_tags={key: value for key, value in original.video_tags.items() if key not in _WRITER_TAGS},
     )

@@ -26,7 +26,7 @@ _SIGNATURE = re.compile(re.escape(_SIGNATURE_ID) + rb"from ([0-9]{1,20}) bytes")
 _USER_DATA_START = b"\x06\x05"
 # The byte that ends a NAL unit.
 _STOP_BIT = b"\x80"
-# The most bytes of a ``udta`` box that are carried over.
+# A ``udta`` box of more bytes than this is not carried over.
 _MAX_USER_DATA_BYTES = 1 << 20
 
 
@@ -35,11 +35,11 @@ class FragmentedHeader(NamedTuple):
 
     Attributes:
         user_data: Its ``udta`` boxes, whole. MediaMTX keeps a segment's place in its stream there.
-        seconds: The duration that it states, or 0.
+        seconds: The duration that it states, which may be 0. For a writer, None is that of the longest track.
     """
 
     user_data: bytes
-    seconds: Fraction
+    seconds: Fraction | None
 
 
 class ContainerFacts(NamedTuple):
@@ -102,7 +102,7 @@ def read_container_facts(path: Path, link: StreamLink = StreamLink()) -> Contain
 
 def _read_fragmented_header(path: Path) -> FragmentedHeader | None:
     """Return what an MP4's ``moov`` box says, or None unless that box announces fragments."""
-    with path.open("rb") as handle, suppress(StopIteration):
+    with path.open("rb") as handle, suppress(StopIteration):  # That means that a box is missing.
         file = FileBytes(handle)
         moov = next(box for box in iter_boxes(file, 0, file.size) if box.kind == b"moov")
         children = list(iter_boxes(file, moov.body_start, min(moov.stop, file.size)))

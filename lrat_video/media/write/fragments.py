@@ -47,7 +47,7 @@ class FragmentLayout(NamedTuple):
     """How the fragmented file is to differ from the plain one.
 
     Attributes:
-        header: Its ``udta`` boxes, and its duration, or 0 for that of the longest track.
+        header: Its ``udta`` boxes, and its duration.
         video_position: How many tracks come before the video. A server plays consecutive files with the first
             one's header, so their tracks must have the same numbers.
         decoding_lead: The seconds by which the video is to be decoded sooner than it now is.
@@ -108,8 +108,9 @@ def _write_fragments(plain: Path, fragmented: Path, layout: FragmentLayout) -> N
             members = list(group)
             file.write(_fragment(number, members))
             end = max(end, *(sample.seconds + sample.duration * ticks[sample.track_id] for sample in members))
-        file.seek(0)
-        file.write(_with_user_data(header, layout.header._replace(seconds=layout.header.seconds or end)))
+        if layout.header.seconds is None:
+            file.seek(0)
+            file.write(_with_user_data(header, layout.header._replace(seconds=end)))
 
 
 def _make_header(streams: list[Any]) -> FileBytes:
@@ -136,7 +137,7 @@ def _with_user_data(header: FileBytes, wanted: FragmentedHeader) -> bytes:
     for box in iter_boxes(header, moov.body_start, moov.stop):
         body = bytearray(header.read_at(box.body_start, box.stop - box.body_start))
         if box.kind == b"mvhd":
-            duration = min(round(wanted.seconds * _MOVIE_TIMESCALE), 2**32 - 1)
+            duration = min(round((wanted.seconds or 0) * _MOVIE_TIMESCALE), 2**32 - 1)
             struct.pack_into(">I", body, _DURATION_OFFSET, duration)
         if box.kind != b"udta":
             children.append(mp4_box(box.kind, bytes(body)))

@@ -167,7 +167,8 @@ def open_h264_file(
     elif settings.format == "matroska":
         options |= matroska.MUXER_OPTIONS
     else:
-        options |= {"mpegts_copyts": "1"}
+        # The tables that name the streams come before each keyframe anyway, and would outweigh the pictures.
+        options |= {"mpegts_copyts": "1", "pat_period": "10", "sdt_period": "60"}
 
     with av.open(f"file:{path}", "w", format=settings.format, options=options) as container:
         writer = H264FileWriter(container, settings, x264_options, side_tracks)

@@ -11,6 +11,7 @@ So nothing that matters may be learnt as variance. Each such thing is kept out b
 * A slow object, someone who stands, and a clock's digit all change little from one sample to the next.
 * A small figure that fidgets stirs alone in calm surroundings. So does a fast counter, which is also
   reported, so that it can be marked in every frame.
+* Someone who has come to stand or sit, and moves about there, has changed the background.
 * Someone near the camera changes smoothed luma more than leaves do, and the variance rises only slowly.
 
 Variances are learnt for *blocks* of 2x2 patches. A *cell* is 2x2 blocks, or 16x16 pixels.
@@ -39,6 +40,11 @@ _CALM_QUANTILE = 0.3
 _MAX_SLOWNESS = 6.0
 # A calm energy of smoothed luma above this is a large object or dense traffic, and nothing is learnt there.
 _MAX_SMOOTHED_ENERGY = 14.0**2
+
+# A cell is occupied if its background is this many levels from its lasting luma, and nothing is learnt there
+# either. Each learning has this weight in the lasting luma, so a parked car ends up as part of it.
+_OCCUPIED_LEVELS = 24.0
+_LASTING_WEIGHT = 0.01
 
 # A cell stirs alone if, in a square of this many cells a side around it, under this share of the cells have
 # even its variance divided by this multiple. It then gets their median. It must have at least this variance.
@@ -94,7 +100,8 @@ class LearntScene(NamedTuple):
         weights: The same shape in float32; one over the variance against which each patch is judged.
         remembered: (5, block rows, block columns) float32; the variance of the last minute or two.
         luma_means: (2, cell rows, cell columns) float32; the background's mean luma and smoothed luma.
-        luma_variances: (cell rows, cell columns) float32; the variance of luma that counts now.
+        lasting_luma: (cell rows, cell columns) float32; the background's mean luma over the last minutes.
+        luma_variances: The same shape; the variance of luma that counts now.
         counter_scores: The same shape; from 0 to 1, how much of the last seconds each cell has moved alone.
     """
 
@@ -102,6 +109,7 @@ class LearntScene(NamedTuple):
     weights: np.ndarray
     remembered: np.ndarray
     luma_means: np.ndarray
+    lasting_luma: np.ndarray
     luma_variances: np.ndarray
     counter_scores: np.ndarray
 
@@ -120,10 +128,14 @@ def learn_scene(samples: Sequence[np.ndarray], previous: LearntScene | None) -> 
     np.minimum(background[MOTION], _MAX_NOISE_MOTION, out=background[MOTION])
 
     present = _present_variances(samples, background)
+    luma_means = means_4x4(background[[LUMA, SMOOTHED_LUMA]])
     if previous is None:
         remembered = present
+        lasting_luma = luma_means[0]
     else:
-        limited = np.minimum(present, _MAX_GROWTH * (previous.remembered + 1))
+        lasting_luma = previous.lasting_luma + _LASTING_WEIGHT * (luma_means[0] - previous.lasting_luma)
+        is_occupied = _enlarged(_occupied_cells(luma_means[0], lasting_luma), present.shape[1:]) > 0
+        limited = np.where(is_occupied, 0, np.minimum(present, _MAX_GROWTH * (previous.remembered + 1)))
         remembered = np.maximum(limited, _DECAY * previous.remembered)
     variances = np.minimum(remembered, _LULL_MULTIPLE * (present + 1))
     return LearntScene(
@@ -131,9 +143,16 @@ def learn_scene(samples: Sequence[np.ndarray], previous: LearntScene | None) -> 
         weights=_weights(variances, background),
         remembered=remembered,
         counter_scores=counter_scores,
-        luma_means=means_4x4(background[[LUMA, SMOOTHED_LUMA]]),
+        luma_means=luma_means,
+        lasting_luma=lasting_luma,
         luma_variances=downsample_by_two(variances[LUMA]),
     )
+
+
+def _occupied_cells(luma: np.ndarray, lasting_luma: np.ndarray) -> np.ndarray:
+    """Return 1 in and beside the cells where something new stands, whatever the light of the whole scene."""
+    differences = luma - lasting_luma * (np.median(luma) + 1) / (np.median(lasting_luma) + 1)
+    return cv2.dilate((np.abs(differences) > _OCCUPIED_LEVELS).view(np.uint8), _SQUARE)
 
 
 def _counter_scores(usual_motion: np.ndarray, previous: LearntScene | None) -> np.ndarray:

@@ -45,6 +45,9 @@ _STEP_LEVELS = 30.0
 # many times the strength.
 _CLOCK_BAND_SHARE = 0.12
 _CLOCK_BAND_GAIN = 4.0
+# If frames are more seconds apart than this, those around have the clock's other ticks. All motion in that
+# band then counts as a step.
+_MAX_STEP_FRAME_SECONDS = 0.3
 
 # A frame is noisier than most, as a camera's keyframe is, if this quantile of its looks is above this.
 _LOOK_QUANTILE = 0.35
@@ -147,6 +150,7 @@ class CellMarker:
         # For each cell, when its look was last above 1. A single value stands for all cells at first.
         self._last_unusual = np.array(-np.inf)
         self._previous_motion: np.ndarray | None = None
+        self._previous_seconds = 0.0
 
     def mark(
         self, comparison: SceneComparison, channels: np.ndarray, upcoming: list[np.ndarray], seconds: float
@@ -160,25 +164,29 @@ class CellMarker:
         has_object = (is_near_object & (looks > _WEAK_STRENGTH)) | (look_around > _SOLID_STRENGTH)
 
         looks_usual = looks <= 1
-        steps = self._step_strengths(channels[MOTION], upcoming)
+        steps = self._step_strengths(channels[MOTION], upcoming, seconds)
         motions = np.maximum(
             _scaled_motion(comparison.motions, looks_usual), _scaled_motion(steps, looks_usual)
         )
         has_turned = (cv2.dilate(motions, _SQUARE) > 1) & (motions > _WEAK_STRENGTH)
         return has_object | has_turned
 
-    def _step_strengths(self, motion: np.ndarray, upcoming: list[np.ndarray]) -> np.ndarray:
+    def _step_strengths(self, motion: np.ndarray, upcoming: list[np.ndarray], seconds: float) -> np.ndarray:
         """Return the strength of each cell's largest step, from the motion of its patches."""
         previous = motion if self._previous_motion is None else self._previous_motion
         self._previous_motion = motion
         around = functools.reduce(cv2.max, [later[MOTION] for later in upcoming[:2]], previous)
         steps = maxima_4x4(cv2.addWeighted(motion, 1, around, -_STEP_MULTIPLE, 0))
-        strengths = np.square(steps / _STEP_LEVELS)
 
-        band = max(round(_CLOCK_BAND_SHARE * len(strengths)), 1)
-        strengths[:band] *= _CLOCK_BAND_GAIN
-        strengths[max(len(strengths) - band, band) :] *= _CLOCK_BAND_GAIN
-        return strengths
+        band = max(round(_CLOCK_BAND_SHARE * len(steps)), 1)
+        is_in_band = np.ones((len(steps), 1), bool)
+        is_in_band[band:-band] = False
+        if seconds - self._previous_seconds > _MAX_STEP_FRAME_SECONDS:
+            steps = np.where(is_in_band, maxima_4x4(motion), steps)
+        self._previous_seconds = seconds
+        return np.square(steps / _STEP_LEVELS) * np.where(
+            is_in_band, np.float32(_CLOCK_BAND_GAIN), np.float32(1)
+        )
 
 
 def _scaled_motion(strengths: np.ndarray, looks_usual: np.ndarray) -> np.ndarray:

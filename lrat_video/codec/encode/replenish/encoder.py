@@ -58,24 +58,32 @@ _RESEND_SHARE = 0.2
 # plus this many times the rms by which the place usually varies.
 _DRIFT_SHARE = 0.27
 _DRIFT_DEVIATIONS = 2.0
+# The cells in this square around it go with it, from this share of that squared drift on, to leave no seam.
+_NEIGHBOURHOOD = np.ones((7, 7), np.uint8)
+_NEIGHBOUR_DRIFT_SHARE = 0.3
 
 # Objects at this PSNR need about this QP. Each decibel more takes one step less.
 _REFERENCE_PSNR = 35.0
 _REFERENCE_QP = 26
 # The objects' QP follows their quality, from this many steps under that to this many over.
 _MAX_QP_DROP = 10
-_MAX_QP_RISE = 2
+_MAX_QP_RISE = 1
+# It aims this far above the promise, because another tool may count other pixels as moving.
+_OBJECT_MARGIN_DB = 0.3
 # It moves by this many steps for each decibel that a picture misses by, and by half as many if the picture
 # has only this many objects' cells.
 _QP_FEEDBACK = 0.3
 _HALF_WEIGHT_CELLS = 10
-# Cells with no detail have a QP this many steps over the reference.
-_PLAIN_QP_RISE = 5
-# A cell has no detail if neighbouring pixels differ by less than this many times an object's error.
+# Plain, busy cells have a QP this many steps over the reference.
+_PLAIN_QP_RISE = 6
+# A cell is plain if neighbouring pixels differ by less than this many times an object's error.
 _PLAIN_MULTIPLE = 4.0
+# A cell is busy if it was painted in over this share of the last pictures. The newest has this weight.
+_MIN_BUSY_SHARE = 0.12
+_BUSY_WEIGHT = 0.005
 # The scene in a keyframe has a QP this many steps over the reference.
 _KEYFRAME_QP_RISE = 2
-# If the cells with detail form more groups than this, one box around all of them gets the objects' QP.
+# If the finely coded cells form more groups than this, one box around all of them gets the objects' QP.
 _MAX_REGIONS = 40
 # A keyframe that breaks the floor is coded again with QPs this many steps lower, down to this QP.
 _RETRY_QP_DROP = 4
@@ -129,6 +137,7 @@ class Replenisher:
         self._max_floor_error = (floor_levels - _ROUNDING_LEVELS * clip.colour.luma_per_level) ** 2
         self._drift_levels = _DRIFT_SHARE * floor_levels
         self._base_qp = round(_REFERENCE_QP + _REFERENCE_PSNR - settings.object_psnr)
+        self._busy_shares = np.zeros(self._is_watched.shape, np.float32)
         self._object_qp = float(self._base_qp)
 
         # The sum of the luma errors of every marked cell in every frame, and how many cells that is.
@@ -207,7 +216,8 @@ class Replenisher:
 
         # Drift is slight, and so waits for a picture that is sent anyway.
         max_drift = np.square(self._drift_levels + _DRIFT_DEVIATIONS * np.sqrt(analysed.variances))
-        has_drifted = cell_errors(analysed.scene, self._sent_scene, colour) > max_drift
+        drifts = cell_errors(analysed.scene, self._sent_scene, colour) / max_drift
+        has_drifted = (drifts > _NEIGHBOUR_DRIFT_SHARE) & (cv2.dilate(drifts, _NEIGHBOURHOOD) > 1)
         is_replaced = has_changed | (has_drifted & self._is_watched & ~is_object)
         replaced = marked_indices(is_replaced)
         corrected = marked_indices(nears_floor & ~is_replaced)
@@ -216,11 +226,8 @@ class Replenisher:
         if len(corrected):
             self._correct(canvas, analysed, corrected)
 
-        is_painted = is_replaced | nears_floor
-        energies = detail_energies(planes[0], marked_indices(is_painted)) * self._error_scale
-        has_detail = np.zeros_like(is_painted)
-        has_detail[is_painted] = energies > _PLAIN_MULTIPLE * self._max_object_error
-        regions = self._regions(has_detail, round(self._object_qp), self._base_qp + _PLAIN_QP_RISE)
+        is_fine = self._cells_to_code_finely(planes[0], is_replaced | nears_floor)
+        regions = self._regions(is_fine, round(self._object_qp), self._base_qp + _PLAIN_QP_RISE)
         coded = self._x264.encode(picture, regions, is_keyframe=False)
         if not self._show(coded, analysed):
             return self._encode_keyframe(analysed)
@@ -238,6 +245,19 @@ class Replenisher:
                 errors > self._sent_errors[is_object] + _RESEND_SHARE * self._max_object_error
             )
         return has_changed
+
+    def _cells_to_code_finely(self, luma: np.ndarray, is_painted: np.ndarray) -> np.ndarray:
+        """Return the painted cells that need the objects' QP. Those that are both plain and busy do not.
+
+        Such is a blurred thing that sways at the lens. Someone who passes in the dark is plain too, but the
+        place is not busy.
+        """
+        self._busy_shares += _BUSY_WEIGHT * (is_painted - self._busy_shares)
+        is_busy = is_painted & (self._busy_shares > _MIN_BUSY_SHARE)
+        is_fine = is_painted.copy()
+        energies = detail_energies(luma, marked_indices(is_busy)) * self._error_scale
+        is_fine[is_busy] = energies > _PLAIN_MULTIPLE * self._max_object_error
+        return is_fine
 
     def _regions(self, is_fine: np.ndarray, fine_qp: int, other_qp: int) -> list[RegionQp]:
         """Return boxes at ``fine_qp`` that cover these cells, and then the whole picture at ``other_qp``."""
@@ -281,7 +301,7 @@ class Replenisher:
         if total:
             # Each cell is weighted by its error, so that plain cells do not make up for a blurred face.
             typical_error = float(errors.luma @ errors.luma) / total * self._error_scale
-            surplus = 10 * math.log10(self._max_object_error / typical_error)
+            surplus = 10 * math.log10(self._max_object_error / typical_error) - _OBJECT_MARGIN_DB
             weight = len(errors.luma) / (len(errors.luma) + _HALF_WEIGHT_CELLS)
             qp = self._object_qp + _QP_FEEDBACK * weight * surplus
             self._object_qp = min(max(qp, self._base_qp - _MAX_QP_DROP), self._base_qp + _MAX_QP_RISE)

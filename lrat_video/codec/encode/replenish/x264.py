@@ -34,6 +34,8 @@ _X264_PARAMS = (
     "qcomp=1:ipratio=1:aq-mode=1:aq-strength=0.0001",
     # A held cell must be predicted exactly, and a small correction must not be thrown away.
     "weightp=0:trellis=1:dct-decimate=0",
+    # Coarse chroma leaves tints and coloured trails on plain surfaces.
+    "chroma-qp-offset=-2",
     # The bytes depend on the pictures alone, and the parameter sets on their size and rate alone.
     "cpu-independent=1:stitchable=1",
 )

@@ -16,6 +16,8 @@ x264 medium at its default rate factor; and x264 medium, tuned for PSNR, at the 
 moving quality on those first frames, or the promised 35 dB if that is higher. Times are of a new process, and
 ours includes reading back. The peer for speed is that of speed.py: x264 medium at a rate factor of 28.
 
+PyAV is built without ``mpdecimate``, so ``targets`` needs the ``ffmpeg`` command.
+
 ``others`` has the clips that were set aside while the constants were chosen, with no peers.
 """
 
@@ -131,8 +133,8 @@ def summary(original, result, floor_frames=MEASURED_FRAMES):
     return f"{share:.1%} ({floor:.1f}, {'none' if moving is None else f'{moving:.1f}'})"
 
 
-def transcode(original, result, options, frames=None, decimates=False):
-    """Encode a video with x264 medium and these options, after ``mpdecimate`` if it ``decimates``."""
+def transcode(original, result, options, frames=None):
+    """Encode a video, or its first ``frames``, with x264 medium and these options."""
     with av.open(original) as container, av.open(result, "w") as output:
         video = container.streams.video[0]
         pictures = itertools.islice(container.decode(video), frames)
@@ -146,20 +148,18 @@ def transcode(original, result, options, frames=None, decimates=False):
         context.pix_fmt = video.codec_context.pix_fmt
         context.time_base = video.time_base
         context.thread_type = "AUTO"
-
-        graph = av.filter.Graph()
-        source = graph.add_buffer(template=video)
-        graph.link_nodes(source, graph.add("mpdecimate" if decimates else "null"), graph.add("buffersink"))
-        graph.configure()
         for picture in itertools.chain(first_pictures, pictures):
             picture.pict_type = av.video.frame.PictureType.NONE
-            graph.push(picture)
-            try:
-                output.mux(stream.encode(graph.pull()))
-            except BlockingIOError:  # The filter dropped this frame.
-                continue
+            output.mux(stream.encode(picture))
         output.mux(stream.encode(None))
     return result
+
+
+def decimated(original):
+    """Drop a video's near-duplicate frames with the ``ffmpeg`` command, and encode the rest with x264."""
+    options = ["-an", "-vf", "mpdecimate", "-vsync", "vfr", "-c:v", "libx264", "-preset", "medium"]
+    subprocess.run(["ffmpeg", "-v", "error", "-y", "-i", original, *options, "decimated.mp4"], check=True)
+    return "decimated.mp4"
 
 
 def x264_at_quality(original, wanted_psnr):
@@ -201,7 +201,7 @@ def targets():
                 summary(original, "ours.mp4", floor_frames=None),
                 segments_share(name),
                 summary(original, "hold.mp4"),
-                summary(original, transcode(original, "decimated.mp4", {}, decimates=True)),
+                summary(original, decimated(original)),
                 summary(original, x264) if x264 else "Nothing moves",
                 f"{ours.seconds:.1f} s, {ours.seconds / peer_seconds:.2f}",
                 f"{ours.peak_mb:.0f} MB",

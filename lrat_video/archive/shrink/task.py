@@ -3,7 +3,7 @@
 A ``ShrinkTask`` runs in this process or on a Dask worker (``task_runner.py``). Its videos share one scene
 model, so each starts with what the last has taught. For each video:
 
-1. Leave it if ``shrink`` wrote it, or if its result is there already.
+1. Leave it if ``shrink`` wrote it.
 2. Encode it into a hidden folder (``jobs/shrinking/video.py``), and again if it falls short of a promise.
 3. Read the result back (``read_back.py``).
 4. Give the result its name. In place, ``in_place.py`` has the conditions for that.

@@ -64,10 +64,10 @@ _MIN_COUNTER_SCORE = 0.35
 # square of this many cells a side does is usual anyway.
 _MAX_NOISE_ENERGY = 4.0**2
 _NOISE_WINDOW_CELLS = 15
+# That square's median is taken of amplitudes in eighths of a level, since OpenCV needs 8 bits for it.
+_MEDIAN_STEPS_PER_LEVEL = 8
 # Noise moves every pixel a little in every frame. Up to this many levels of that are background.
 _MAX_NOISE_MOTION = 3
-# Those medians are taken of amplitudes in steps of an eighth of a level, as OpenCV needs 8 bits for them.
-_MEDIAN_STEPS_PER_LEVEL = 8
 
 # At each learning, the remembered variance plus one grows by at most this factor, or decays by this one.
 _MAX_GROWTH = 1.5

@@ -41,7 +41,7 @@ from .cells import (
 )
 from .x264 import ClosedLoopX264, CodedPicture, RegionQp
 
-# A picture is sent at least this many seconds after the last, so that a player's clock keeps running.
+# A picture is sent after this many seconds without one, so that a player's clock keeps running.
 _MAX_GAP_SECONDS = 1.0
 
 # Patch means are rounded, so their rms error is held this many levels under what the floor allows.
@@ -96,7 +96,7 @@ class ReplenishSettings(NamedTuple):
     Attributes:
         object_psnr: The quality of the marked cells' luma, in dB.
         floor: The lowest quality of any cell's patch means, in any frame and plane, in dB.
-        keyframe_seconds: The most time from one keyframe to the next.
+        keyframe_seconds: The time from one keyframe to the next.
         ignored: Regions that are kept only to the floor.
     """
 

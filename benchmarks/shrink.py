@@ -6,8 +6,8 @@ A size is the bytes of a whole MP4, less any sound, over the bytes of the input'
 clips/long is first joined into one file, and is also shrunk segment by segment. Qualities are those of the
 picture that a player shows at each of the original's frame times, and are measured by ``promises.py``:
 
-* The floor is the worst cell's 4x4 means. It is measured in every frame for ``shrink``, and otherwise in the
-  first ``MEASURED_FRAMES``.
+* The floor is the worst cell's 4x4 means. It is measured in every whole frame for ``shrink``, and otherwise
+  in the first ``MEASURED_FRAMES``.
 * "Moving" is the luma of the pixels that differ by 30 levels from twelve frames earlier, less specks, in the
   first ``MEASURED_FRAMES``. It takes in leaves, which ``shrink`` leaves out on purpose.
 
@@ -60,6 +60,8 @@ OTHER_CLIPS = (
     "hd/motorway.mp4",
     "hd/infrared.mp4",
 )
+# These clips end in a cut packet. Its frame has no defined pixels, so only the frames before it have a floor.
+WHOLE_FRAMES = {"cameras/window.h264": 183, "cameras/cabinet.ps": 73}
 MEASURED_FRAMES = 700
 PROMISED_OBJECT_PSNR = 35.0
 # A pixel moves if it differs by more than this many levels from this many frames earlier.
@@ -227,7 +229,7 @@ def others():
     rows = []
     for name in OTHER_CLIPS:
         (row,) = run_command("shrink", CLIPS / name, "-o", "ours.mp4").result["files"]
-        cell = summary(CLIPS / name, "ours.mp4", floor_frames=None) if row["output"] else row["reason"]
+        cell = summary(CLIPS / name, "ours.mp4", WHOLE_FRAMES.get(name)) if row["output"] else row["reason"]
         rows.append([Path(name).stem if "shelf" not in name else "shelf", cell])
     return ["Clip", "shrink"], rows
 

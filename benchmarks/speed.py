@@ -46,15 +46,16 @@ PRINT_PEAK_MEMORY = "\nprint([line.split()[1] for line in open('/proc/self/statu
 COMMAND_SCRIPT = "import contextlib, lrat_video.cli.main as m\nwith contextlib.suppress(SystemExit): m.main()"
 # The peer. It transcodes the video that its argument names to x264.mp4.
 TRANSCODE_SCRIPT = """
-import av, sys
+import av, fractions, sys
 with av.open(sys.argv[1]) as given, av.open("x264.mp4", "w") as out:
     source = given.streams.video[0]
-    stream = out.add_stream("libx264", source.average_rate, {"preset": "medium", "crf": "28"})
+    rate = source.average_rate or fractions.Fraction(25)  # Some files state none.
+    stream = out.add_stream("libx264", rate, {"preset": "medium", "crf": "28"})
     ours, theirs = stream.codec_context, source.codec_context
     ours.width, ours.height = theirs.width, theirs.height
     ours.thread_type = theirs.thread_type = "AUTO"
     for number, frame in enumerate(given.decode(source)):
-        frame.pict_type, frame.pts, frame.time_base = 0, number, 1 / source.average_rate
+        frame.pict_type, frame.pts, frame.time_base = 0, number, 1 / rate
         out.mux(stream.encode(frame))
     out.mux(stream.encode(None))
 """

@@ -29,11 +29,11 @@ from ...base.losses import LossKind, Shortfall
 from ...base.planes import Planes, to_yuv420_planes
 from ...base.progress import Progress
 from ...codec.encode.replenish.encoder import EncodedFrame
-from ...codec.encode.targets import mse_to_psnr
 from ...jobs.shrinking.video import stored_format
 from ...media.bitstream.demux import as_fraction, open_video
 from ...media.read.side_tracks import SideTrackRetimer, storable_tracks
 from ...media.read.source import ReadOptions, Source
+from ...report.metrics import psnr
 from ..verify.frame_error import measure_frame_errors
 
 # A file's coarser ticks may move a picture's time by up to this many seconds.
@@ -109,7 +109,7 @@ class ResultChecker:
     @property
     def worst_cell_psnr(self) -> float:
         """The quality of the worst cell in any frame so far, in dB."""
-        return mse_to_psnr(self._worst_error)
+        return psnr(self._worst_error, samples=1)
 
     def read_back(self, path: Path, is_replacement: bool, progress: Progress) -> list[Shortfall]:
         """Return what the finished result lacks, or raise LratError unless it gives the measured pictures.

@@ -35,6 +35,8 @@ from .task import ChunkTask
 
 # The level of black in limited-range luma.
 LIMITED_BLACK = 16
+# The level of white in limited-range luma.
+LIMITED_WHITE = 235
 # A pixel moves if it is this many motion thresholds from the still picture: about 20 levels at the defaults.
 _MOVING_THRESHOLD_RATIO = 1.5
 # A gain of one, in the fixed point of a ``DisplayRange``.

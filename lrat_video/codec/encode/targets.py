@@ -12,7 +12,6 @@ The *scene*, all but the objects, is coded by the low-rank layer, whose quality 
 Objects are mostly coded by x264, whose quality is set by a QP. A *level* is one unit of an 8-bit sample.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -94,11 +93,6 @@ class EncoderSettings(NamedTuple):
 def psnr_to_mse(psnr: float) -> float:
     """Return the mean squared error of 8-bit samples that have this PSNR."""
     return 255**2 / 10 ** (psnr / 10)
-
-
-def mse_to_psnr(mse: float) -> float:
-    """Return the PSNR of 8-bit samples that have this mean squared error. Exact samples get 100 dB."""
-    return 10 * math.log10(255**2 / max(mse, psnr_to_mse(100)))
 
 
 class QualityTargets(NamedTuple):

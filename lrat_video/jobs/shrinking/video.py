@@ -23,6 +23,7 @@ from ...base.h26x.packets import with_start_codes
 from ...base.orientation import Orientation
 from ...base.planes import Planes, orient_planes, rgb_to_planes
 from ...base.progress import Progress
+from ...base.times import MPEG_WRAP_SECONDS
 from ...base.workers import prefetch_in_thread
 from ...codec.encode.replenish.encoder import EncodedFrame, Replenisher, ReplenishSettings
 from ...codec.encode.replenish.x264 import X264_OPTIONS
@@ -32,6 +33,7 @@ from ...media.write.fragments import FragmentLayout, repackage_in_fragments
 from ...media.write.h264_file import H264FileSettings, open_h264_file
 from ...media.write.side_tracks import SideTracks
 from ...media.write.video import insert_before_slice
+from ...report.metrics import psnr
 from ...scene.streaming.model import SceneModel
 
 Item = TypeVar("Item")
@@ -45,8 +47,6 @@ _MAX_QUEUED_FRAMES = 32
 _MAX_USUAL_GAP_SECONDS = 3600.0
 # The highest frame rate that a header states. Only the frames' own times count for playing.
 _MAX_NOMINAL_RATE = 240
-# The seconds after which a transport stream's 33-bit clock starts again.
-_TRANSPORT_CLOCK_SECONDS = 2**33 / 90000
 # The value of a chroma sample with no colour.
 _NEUTRAL_CHROMA = 128
 # The tags that say what wrote a file, and so are not carried over.
@@ -201,7 +201,9 @@ def write_shrunk(
         repackage_in_fragments(path, layout)
     if path.stat().st_size > max_bytes:
         raise little_gain_error()
-    return EncodedVideo(encoder.object_psnr, writer.side_tracks.converted_codecs)
+    object_error = encoder.mean_object_error
+    object_psnr = None if object_error is None else psnr(object_error, samples=1)
+    return EncodedVideo(object_psnr, writer.side_tracks.converted_codecs)
 
 
 def _date_to_add(source: Source, tags: dict[str, str]) -> float | None:
@@ -215,7 +217,7 @@ def _date_to_add(source: Source, tags: dict[str, str]) -> float | None:
     return source.recorded.seconds
 
 
-def nominal_rate(source: Source) -> Fraction:
+def _nominal_rate(source: Source) -> Fraction:
     """Return a video's mean frames a second, rounded, so that a camera's segments get the same header."""
     rate = float(source.selection.fps or source.file_metadata(source.name).rate)
     return Fraction(min(max(round(rate), 1), _MAX_NOMINAL_RATE))
@@ -226,12 +228,12 @@ def _file_settings(source: Source, packaging: Packaging) -> H264FileSettings:
     metadata = source.file_metadata(source.name)
     first_timestamp = metadata.first_timestamp or 0.0
     if first_timestamp < 0:  # FFmpeg says so of a transport stream whose clock is about to start again.
-        first_timestamp = first_timestamp % _TRANSPORT_CLOCK_SECONDS if packaging.format == "mpegts" else 0.0
+        first_timestamp = first_timestamp % MPEG_WRAP_SECONDS if packaging.format == "mpegts" else 0.0
     return H264FileSettings(
         format=packaging.format,
         clip=stored_format(source),
         orientation=source.orientation,
-        rate=nominal_rate(source),
+        rate=_nominal_rate(source),
         longest_gap=metadata.jumped_seconds + _MAX_USUAL_GAP_SECONDS,
         start=first_timestamp if packaging.is_replacement else 0.0,
         tags={key: value for key, value in original.tags.items() if key not in _WRITER_TAGS},

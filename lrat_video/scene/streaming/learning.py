@@ -27,7 +27,7 @@ import numpy as np
 from ...base.jit import int32, kernel, uint64
 from ...base.planes import downsample_by_two
 from ..background import temporal_order_statistic
-from ..grid import means_4x4
+from ..grid import means_4x4, repeat_cells
 from .patches import LUMA, MOTION, SMOOTHED_LUMA
 
 # Energies are measured on at most this many of the samples.
@@ -265,7 +265,7 @@ def _weights(variances: np.ndarray, background: np.ndarray) -> np.ndarray:
 
 def _enlarged(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     """Repeat each value twice each way, from cells to blocks or from blocks to patches, and crop to fit."""
-    return cv2.resize(values, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)[: shape[0], : shape[1]]
+    return repeat_cells(values, shape, side=2)
 
 
 def _median_around(energies: np.ndarray, side: int) -> np.ndarray:

@@ -20,9 +20,10 @@ import cv2
 import numpy as np
 
 from ...base.jit import float32, inner_kernel, int32, kernel, uint64
+from ..background import PATCH
 from ..grid import fast_max, interpolate_cells, maxima_4x4, means_4x4
 from .learning import LearntScene
-from .patches import LUMA, MOTION, PATCH, SMOOTHED_LUMA, cell_shape
+from .patches import LUMA, MOTION, SMOOTHED_LUMA, cell_shape
 
 # The light is the median gain in a square of this many cells a side.
 _LIGHT_WINDOW_CELLS = 5

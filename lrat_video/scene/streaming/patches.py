@@ -19,9 +19,8 @@ import numpy as np
 from ...base.clip import Colour
 from ...base.jit import float32, int32, kernel, uint64
 from ...base.planes import Planes, downsample_by_two
+from ..background import PATCH
 
-# The side of a patch in luma pixels, which is also the side of a cell in patches.
-PATCH = 4
 # The indices of three of the channels. The other two are Cb and Cr.
 LUMA = 0
 SMOOTHED_LUMA = 3

@@ -33,7 +33,7 @@ from ....base.simd import (
     prefetch_rows,
     store_lanes,
 )
-from ..measure import LIMITED_BLACK, full_range_weight
+from ..measure import LIMITED_BLACK, LIMITED_WHITE, full_range_weight
 
 
 class _Span(NamedTuple):
@@ -48,10 +48,8 @@ class _Span(NamedTuple):
     gain: int
 
 
-# The level of white in limited-range luma.
-_LIMITED_WHITE = 235
 # The span of limited-range luma. With this zero and gain, every sample rounds as in ``Colour.luma_table``.
-_LIMITED_SPAN = _Span(low=LIMITED_BLACK, high=_LIMITED_WHITE, zero=LIMITED_BLACK - 3, gain=10776)
+_LIMITED_SPAN = _Span(low=LIMITED_BLACK, high=LIMITED_WHITE, zero=LIMITED_BLACK - 3, gain=10776)
 # The span that leaves samples as they are.
 _FULL_SPAN = _Span(low=0, high=255, zero=0, gain=0)
 # The rows of a luma patch. Only the tuple's length matters: Numba compiles a kernel for each length, so the
@@ -193,7 +191,7 @@ def lowpass_errors(
     areas = patch_sums(inside)
     clip_ranges = [(0, 255)]
     if colour.limited and not plane_number:
-        clip_ranges.append((LIMITED_BLACK, _LIMITED_WHITE))
+        clip_ranges.append((LIMITED_BLACK, LIMITED_WHITE))
 
     variants = []
     for low, high in clip_ranges:

@@ -11,13 +11,10 @@ import numpy as np
 from ....base.clip import CELL
 from ....base.jit import fast_inner_kernel, fast_kernel, int32, kernel, uint64
 from ....base.planes import Planes
-from ....scene.streaming.patches import PATCH
+from ....scene.background import PATCH
+from ...format.grids import cell_side
+from ..measure import LIMITED_BLACK, LIMITED_WHITE
 
-# The side of a cell in each plane.
-_CELL_SIDES = CELL, CELL // 2, CELL // 2
-# The ends of the limited range of luma.
-_LIMITED_BLACK = 16
-_LIMITED_WHITE = 235
 # The signs of the four lowest cosines of a DCT in the four quadrants of its block, in reading order.
 _QUADRANT_SIGNS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float64)
 # A correction aims ahead only so far that this share of the allowed error is left in the present frame.
@@ -36,8 +33,8 @@ class PixelErrors(NamedTuple):
 def pixel_errors(original: Planes, shown: Planes, cells: np.ndarray) -> PixelErrors:
     """Return the errors of these cells between two 4:2:0 pictures, in stored levels squared."""
     errors = np.empty((len(original), len(cells)), np.float32)
-    for plane, side in enumerate(_CELL_SIDES):
-        _measure_errors(original[plane], shown[plane], cells, side, errors[plane])
+    for plane in range(len(original)):
+        _measure_errors(original[plane], shown[plane], cells, cell_side(plane), errors[plane])
     return PixelErrors(errors[0], errors.max(axis=0))
 
 
@@ -93,8 +90,8 @@ def _measure_clipped_errors(
                 total = 0
                 for y in range(uint64(top), uint64(bottom)):
                     for x in range(uint64(left), uint64(right)):
-                        total += min(max(int32(first[y, x]), _LIMITED_BLACK), _LIMITED_WHITE)
-                        total -= min(max(int32(second[y, x]), _LIMITED_BLACK), _LIMITED_WHITE)
+                        total += min(max(int32(first[y, x]), LIMITED_BLACK), LIMITED_WHITE)
+                        total -= min(max(int32(second[y, x]), LIMITED_BLACK), LIMITED_WHITE)
                 squares += (total / ((bottom - top) * (right - left))) ** 2
                 patches += 1
         errors[index] = squares / patches
@@ -102,8 +99,8 @@ def _measure_clipped_errors(
 
 def copy_cells(target: Planes, source: Planes, cells: np.ndarray) -> None:
     """Copy these cells from one 4:2:0 picture to another."""
-    for plane, side in enumerate(_CELL_SIDES):
-        _copy_plane_cells(target[plane], source[plane], cells, side)
+    for plane in range(len(target)):
+        _copy_plane_cells(target[plane], source[plane], cells, cell_side(plane))
 
 
 def copy_cell_means(target: np.ndarray, source: np.ndarray, cells: np.ndarray) -> None:
@@ -136,7 +133,8 @@ def correct_cells(
         aims: (3, rows, columns) uint8 patch means to move toward, as far as that error allows. With the
             average of the next few frames, a correction lasts longer than with this frame's own means.
     """
-    for plane, side in enumerate(_CELL_SIDES):
+    for plane in range(len(canvas)):
+        side = cell_side(plane)
         _correct_plane_cells(canvas[plane], original[plane], aims[plane], cells, side, allowed_error)
 
 

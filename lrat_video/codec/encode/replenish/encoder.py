@@ -29,7 +29,7 @@ from ....base.planes import Planes
 from ....scene.grid import marked_indices, maxima_4x4
 from ....scene.streaming.model import AnalysedFrame
 from ....scene.streaming.patches import cell_errors, patch_means
-from ..targets import mse_to_psnr, psnr_to_mse
+from ..targets import psnr_to_mse
 from .cells import (
     MAX_MISS_MULTIPLE,
     clipped_errors,
@@ -156,11 +156,11 @@ class Replenisher:
         self._keyframe_seconds = -math.inf
 
     @property
-    def object_psnr(self) -> float | None:
-        """The quality of the marked cells' luma so far, as a player shows them. None if there are none."""
+    def mean_object_error(self) -> float | None:
+        """The error of the marked cells' luma so far, as a player shows them. None if there are none."""
         if not self._object_cells:
             return None
-        return mse_to_psnr(self._object_error / self._object_cells)
+        return self._object_error / self._object_cells
 
     def encode(self, analysed: AnalysedFrame) -> EncodedFrame:
         """Encode the next frame. A clip's first and last frames are never left out."""

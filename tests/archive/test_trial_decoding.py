@@ -276,6 +276,21 @@ def test_a_raw_segment_is_not_decoded_across_a_missing_one(run, put_in_phase):
     assert stored_frames() == frames_of(MONDAY, range(25)) + frames_of(TUESDAY, range(40, 75))
 
 
+def test_two_cameras_whose_segments_end_together_but_start_apart_are_not_mixed(run):
+    for date, first_start, cuts in ((MONDAY, 0, [0, 15, 25]), (TUESDAY, 11, [0, 5, 15])):
+        frames = np.concatenate([coded(range(30)), coded([date] * 30)], axis=1)
+        whole = film(Path("whole.mp4"), frames, rate=1, parameters="keyint=10:bframes=0", crf=20)
+        with av.open(whole) as container:
+            packets = [packet for packet in container.demux(video=0) if packet.size]
+            for first, end in pairwise(cuts):
+                data = muxed(packets[first:end], container.streams.video[0], ".mp4")
+                path = rewrite(f"rec/gate/{dated_name(LONG_AGO + first_start + first)}.mp4", data)
+                aged(path, LONG_AGO + first_start + end)
+    assert len(archive_and_delete()) == 4
+    monday = frames_of(MONDAY, [*range(15), *range(20, 25)])
+    assert stored_frames() == monday + frames_of(TUESDAY, [*range(5), *range(10, 15)])
+
+
 def test_a_hole_is_not_hidden_by_the_start_of_summer_time_just_before_it(run, put_in_phase):
     put_in_phase(".h264", MONDAY, {0: 0})
     put_in_phase(".h264", MONDAY, {1: 3603}, delay=-3602)

@@ -89,4 +89,6 @@ def _fits_equally(series: SeriesIndex, other: SeriesMember, best: SeriesMember, 
         return (start_together or end_together) and not timestamps_are_contiguous(series, other, best)
     if timestamps_are_contiguous(series, best, member):
         return False
-    return start_together and names_meet(series, other, member)
+    # As above, the segment just before a very short ``best`` does not compete with it.
+    are_side_by_side = start_together or (end_together and not names_meet(series, other, best))
+    return are_side_by_side and names_meet(series, other, member)

@@ -1,11 +1,19 @@
 """A Gram matrix and a Cholesky solve for the kernels of fast.py, built on SciPy's BLAS and LAPACK.
 
-Numba wraps neither syrk nor a triangular solve, and it cannot cache a kernel that holds a ctypes pointer.
-So each routine is registered under a symbol name, which a cached kernel looks up when it is loaded.
+fast.py fits a tensor by alternating least squares. It builds each factor's normal equations from the Gram
+matrices of the other factors, and solves them here. A *kernel* is a function that Numba compiles. A
+``fast_inner_kernel`` differs from a ``fast_kernel`` only in that Python cannot call it.
+
+Numba does not wrap the routines for symmetric and triangular matrices that this needs, and it cannot cache a
+kernel that holds a ctypes pointer. So each routine is registered under a symbol name, which a cached kernel
+looks up when it is loaded.
 
 Fortran takes every argument by address. So flags, sizes and scalars are put in small arrays, and
-``array[i:].ctypes`` is the address of element i. Fortran also sees a C-ordered array as its transpose. So our
-upper triangle is its lower one, and the two sides of a product change places.
+``array[i:].ctypes`` is the address of element i. In a kernel, that value also holds a reference to its array,
+so even a temporary array stays alive while its address is in use.
+
+Fortran sees a C-ordered array as its transpose. So our upper triangle is Fortran's lower one, and the two
+sides of a product change places.
 
 The matrices in a call are all float32 or all float64, and their rows are contiguous.
 """
@@ -26,6 +34,8 @@ _NON_UNIT_DIAGONAL = ord("N")
 # The side of the diagonal blocks that ``cholesky_solve`` inverts. With larger ones, less of its work is
 # in matrix products.
 _BLOCK_SIDE = 32
+# The ``itemsize`` of float32, by which a kernel chooses between the two precisions of a routine.
+_FLOAT32_BYTES = 4
 
 
 def _external_routine(library: str, name: str, argument_count: int) -> types.ExternalFunction:
@@ -64,7 +74,7 @@ def upper_gram(rows: np.ndarray, out: np.ndarray) -> None:
     k = sizes[1:].ctypes
     alpha = scalars.ctypes
     beta = scalars[1:].ctypes
-    if rows.itemsize == 4:
+    if rows.itemsize == _FLOAT32_BYTES:
         _ssyrk(flags.ctypes, flags[1:].ctypes, n, k, alpha, rows.ctypes, k, beta, out.ctypes, n)
     else:
         _dsyrk(flags.ctypes, flags[1:].ctypes, n, k, alpha, rows.ctypes, k, beta, out.ctypes, n)
@@ -72,15 +82,18 @@ def upper_gram(rows: np.ndarray, out: np.ndarray) -> None:
 
 @fast_kernel
 def cholesky_solve(system: np.ndarray, rhs: np.ndarray) -> bool:
-    """Overwrite the (n, k) ``rhs`` with ``inv(system) @ rhs``. Return False if that cannot be done.
+    """Overwrite the (n, k) ``rhs`` with ``inv(system) @ rhs``. Return whether that succeeded.
 
-    ``system`` is (n, n), and must be positive definite. Only its upper triangle counts. It is destroyed, and
-    on failure so is ``rhs``.
+    ``system`` is (n, n) and symmetric, and only its upper triangle counts. The solve fails if it is not
+    positive definite. ``system`` is always destroyed, and on failure so is ``rhs``.
 
-    It is factorised as ``U.T @ U``. OpenBLAS solves triangular systems at a third of the rate at which it
-    multiplies, so this inverts only the small diagonal blocks of U, and the rest is products.
+    The system is factorised as ``U.T @ U``. OpenBLAS solves triangular systems at a third of the rate at
+    which it multiplies, so this inverts only the small diagonal blocks of U, and the rest is products.
     """
     n = len(system)
+    # Numba compiles a helper anew for each set of argument types. So the flags are cast, or each value would
+    # be a type of its own. And ``rhs`` is sliced by columns too (``0:``, all of them), which gives its views
+    # the same strided type as those of ``system``.
     plain = int64(_NO_TRANSPOSE)
     transposed = int64(_TRANSPOSE)
 
@@ -121,14 +134,14 @@ def _invert_cholesky_factor(block: np.ndarray) -> bool:
     stride = integers[1:].ctypes
     info = integers[2:].ctypes
 
-    if block.itemsize == 4:
+    if block.itemsize == _FLOAT32_BYTES:
         _spotrf(lower, n, block.ctypes, stride, info)
     else:
         _dpotrf(lower, n, block.ctypes, stride, info)
     if integers[2] != 0:  # LAPACK's info says that the block is not positive definite.
         return False
 
-    if block.itemsize == 4:
+    if block.itemsize == _FLOAT32_BYTES:
         _strtri(lower, non_unit, n, block.ctypes, stride, info)
     else:
         _dtrtri(lower, non_unit, n, block.ctypes, stride, info)
@@ -152,7 +165,7 @@ def _multiply_triangular(upper: np.ndarray, transpose_flag: int, b: np.ndarray) 
         sizes[1:].ctypes,
         np.ones(1, b.dtype).ctypes,
     )
-    if b.itemsize == 4:
+    if b.itemsize == _FLOAT32_BYTES:
         _strmm(*options, upper.ctypes, sizes[2:].ctypes, b.ctypes, sizes[3:].ctypes)
     else:
         _dtrmm(*options, upper.ctypes, sizes[2:].ctypes, b.ctypes, sizes[3:].ctypes)
@@ -168,7 +181,8 @@ def _subtract_product(a: np.ndarray, transpose_flag: int, b: np.ndarray, c: np.n
     sizes = np.array(
         [c.shape[1], c.shape[0], len(b), _row_stride(b), _row_stride(a), _row_stride(c)], np.int32
     )
-    # gemm(transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc), with our b as its a
+    # gemm(transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc), with our b as its a. Its
+    # thirteen arguments are gathered in two tuples, which are joined for the call.
     options = flags.ctypes, flags[1:].ctypes, sizes.ctypes, sizes[1:].ctypes, sizes[2:].ctypes, scalars.ctypes
     arrays = (
         b.ctypes,
@@ -179,7 +193,7 @@ def _subtract_product(a: np.ndarray, transpose_flag: int, b: np.ndarray, c: np.n
         c.ctypes,
         sizes[5:].ctypes,
     )
-    if c.itemsize == 4:
+    if c.itemsize == _FLOAT32_BYTES:
         _sgemm(*(options + arrays))
     else:
         _dgemm(*(options + arrays))

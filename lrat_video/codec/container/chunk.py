@@ -6,6 +6,10 @@ background, H.264 for moving objects, residual blocks for poor cells, and correc
 coarse chunk has its low-rank terms at quarter size, and no corrections. A passthrough chunk has the camera's
 own packets in place of all those layers. Any chunk may have sound and subtitles.
 
+A low-rank *term* is a picture times a factor that varies with time. Some names differ from this text: those
+with ``motion_`` are of the object layer, those with ``camera`` are of passthrough, and a field called
+``quality`` holds errors.
+
 Each chunk also has the errors that the encoder measured on its decoded frames, which are 0 for passthrough.
 ``Totals`` adds up those and the sizes of the layers for the file's index, so that a file can be described
 without decoding it.
@@ -24,7 +28,8 @@ from .background import BackgroundRef, pack_steps, read_steps
 
 # A cell's mean squared error is stored times this, rounded up.
 CELL_ERROR_UNIT = 256
-# Format 1 has the first so many fields of ErrorStats. Later formats store the others further on.
+# Format 1 has only this many fields of ErrorStats, from the first. Later formats store the others further on
+# in the payload, so ``pack`` slices the tuple in two here.
 FORMAT_1_ERROR_FIELDS = 4
 
 # The tolerance that is read for a chunk with no corrections.
@@ -164,13 +169,15 @@ class Chunk(NamedTuple):
         tolerance: The largest error that the corrections leave, in levels of the stored luma. Without
             corrections it means nothing and is not stored, and ``unpack`` gives -1.
         corrections: The correction stream of each block, or none at all.
-        sample_hash: The hash by which a decode is checked. It is None in format 1, which stores neither this
-            nor any of the fields below.
+        sample_hash: The hash by which a decode is checked. It is of the decoded samples, in a passthrough
+            chunk too. In a coarse chunk, it is of the parts that the frames are made from. It is None in
+            format 1, whose payload ends with the corrections.
         motion_samples: How many luma samples ``object_layer`` replaces. For format 1, ``unpack`` counts them.
         background: The shared picture that the low-rank layer is added to, if any.
         residual_blocks: The stream of residual blocks.
         sound, subtitles: The packed packets of the side tracks.
-        camera_runs: In a passthrough chunk, the camera's own packets, from ``camera_packets.pack_runs``.
+        camera_runs: In a passthrough chunk, the camera's own packets, from ``camera_packets.pack_runs``. A
+            run is the frames that the chunk has of one GOP.
     """
 
     first_frame: int
@@ -218,7 +225,7 @@ class Chunk(NamedTuple):
 
     @property
     def version(self) -> int:
-        """The version of its layers' syntax: 1 for format 1, and 2 for all later formats."""
+        """The version of its layers' syntax, not of the file: 1 in format 1, and 2 in all later formats."""
         return 1 if self.sample_hash is None else 2
 
     @property
@@ -256,8 +263,10 @@ class Chunk(NamedTuple):
         fields += map(wire.pack_blob, [self.object_layer, *self.blocks, *self.corrections])
         if self.sample_hash is not None:
             later_errors = self.quality[FORMAT_1_ERROR_FIELDS:]
+            # A background is stored as its number and its length. A lone 0 stands for none.
+            background_fields = self.background or [0]
             fields.append(self.sample_hash.to_bytes(_HASH_BYTES, "little"))
-            fields.append(wire.pack_varints([*later_errors, self.motion_samples, *(self.background or [0])]))
+            fields.append(wire.pack_varints([*later_errors, self.motion_samples, *background_fields]))
             fields += map(wire.pack_blob, [self.residual_blocks, self.sound, self.subtitles])
         return b"".join(fields)
 
@@ -330,7 +339,7 @@ def _read_timing(reader: wire.FieldReader, frames: int) -> FrameTiming:
 
 
 def _read_kind(reader: wire.FieldReader, version: int) -> tuple[ChunkKind, int]:
-    """Read the field that gives both a chunk's kind and its tolerance."""
+    """Read the field that gives both a chunk's kind and its tolerance. Before format 3, all are full."""
     code = reader.read_varint("tolerance", ChunkKind.CAMERA.value if version > 2 else _MAX_TOLERANCE_CODE)
     if code > _MAX_TOLERANCE_CODE:
         return ChunkKind(code), _NO_TOLERANCE

@@ -56,6 +56,8 @@ _MAX_MERGED_SECONDS = 6.0
 _MIN_MERGED_SHARE = 0.5
 # Seconds for which a track waits for its object to show again.
 _MAX_UNSEEN_SECONDS = 0.6
+# A track has missed a frame only if it went unseen for more seconds than this, which allows for rounding.
+_ROUNDING_SECONDS = 1e-6
 # All tracks end where two frames are more than this many seconds apart.
 _MAX_FRAME_GAP_SECONDS = 10.0
 
@@ -410,7 +412,9 @@ def _is_gone(track: _LiveTrack, mask: np.ndarray, frame_seconds: float) -> bool:
     """
     missed_seconds = track.seconds_unseen - frame_seconds
     box = track.predicted_box
-    has_left = missed_seconds > 1e-6 and intersection_area(box, _picture_box(mask)) < _LEFT_SHARE * area(box)
+    has_left = missed_seconds > _ROUNDING_SECONDS and intersection_area(
+        box, _picture_box(mask)
+    ) < _LEFT_SHARE * area(box)
     return missed_seconds > _MAX_UNSEEN_SECONDS or frame_seconds > _MAX_FRAME_GAP_SECONDS or has_left
 
 

@@ -4,19 +4,22 @@ A *coarse* scene is stored as a full-size *still*, the picture of the empty scen
 size. Only *marked* cells, of 16x16 pixels, are coded at full size. A cell is marked in the frames where it
 differs from the still by more than is usual there. So a person is marked, and leaves in the wind are not.
 
-What is usual must be learnt from earlier chunks, so the compression pipeline passes the chunks through
-``CoarseAnalyser.task_for`` in order. ``coarse/encoder.py`` can then encode the tasks in parallel.
+A *chunk* is a run of frames that is encoded as one task. What is usual must be learnt from earlier chunks, so
+the compression pipeline passes the chunks through ``CoarseAnalyser.task_for`` in order. ``coarse/encoder.py``
+can then encode the tasks in parallel.
 
-* An *energy* is a mean squared difference from the still, over a *patch* of 4x4 pixels.
+* An *energy* is a mean squared difference from the still, over a *patch* of 4x4 pixels. A *smoothed*
+  energy is the square of the mean difference over 3x3 patches.
 * A patch's *usual* energy is what it has when nothing happens. It is high in a *dynamic* background, such as
   leaves or water. It is at least the *baseline*, which noise and the camera's coding explain.
 * A *watched* cell holds an on-screen display, such as a clock, or a spot that moves all alone. Its change is
   usual but matters, so it is marked at a low, fixed threshold.
 * A *suspect* cell is in a dynamic background, and the still has changed there, perhaps by a slow object.
   It is marked as a watched cell is, and its usual energy is learnt only slowly.
-* A *covered* cell has had something in front of the scene for most of the chunk. It too is learnt slowly.
-* ``stills`` has one still for each plane: the chunk's own. ``review.stills`` are the same, but with the
-  stored still in covered cells. ``background`` is the stored still, which is outdated in a *stale* cell.
+* Each chunk estimates its *own* still from its frames. The *stored* still is the one in the file, which
+  several chunks share. A cell is *stale* if the two differ clearly there, because a thing has come or gone.
+* A *covered* cell is stale, but is not stored anew yet: an object is taken to stand in front of the scene.
+  Its usual energy too is learnt only slowly.
 """
 
 import numpy as np
@@ -46,6 +49,8 @@ _DYNAMIC_ENERGY = 7.0**2
 _MAX_NOISE_RMS = 5.0
 # The energy of the noise is limited to about this many times the energy of the picture's calm parts.
 _MAX_NOISE_TO_CALM_RATIO = 6.0
+# The energy of the calm parts is this quantile of the sampled pixels' energies.
+_CALM_QUANTILE = 0.25
 # From one chunk to the next, the noise is taken to change by this factor at most, plus one level if it rises.
 _MAX_NOISE_CHANGE = 1.2
 # The noise is estimated from this many frames of a chunk...
@@ -69,21 +74,28 @@ class CoarseAnalyser:
         self._was_suspect = np.zeros_like(self._is_watched)
 
     def task_for(self, chunk_frames: ChunkFrames, workers: Workers) -> ChunkTask:
-        """Return the task for the clip's next chunk, with the stored still (``background``) and the marks."""
+        """Return the task for the clip's next chunk.
+
+        The task's ``background`` is the stored still. Its ``stills`` are the planes of the chunk's own still,
+        but with the stored still in covered cells. Its ``coarse_analysis`` has the marks.
+        """
         planes = chunk_frames.planes
         seconds = chunk_frames.timing.times * float(self.clip.tick)
 
-        # 1. Estimate the chunk's own still, its noise, and each frame's lighting as a gain and an offset.
-        stills = workers.map(estimate_background, planes)
-        noise_rms = self._update_noise(planes[0], stills[0])
-        lights = list(map(fit_gain_and_offset, planes, stills))
-        targets = QualityTargets.from_settings(self.settings, stills[0], self.clip.colour)
+        # 1. Estimate the chunk's own still, its noise, and each frame's lighting. For each plane,
+        #    ``own_stills`` has an (H, W) picture, and ``lights`` the (T, 2) gains and offsets on it.
+        own_stills = workers.map(estimate_background, planes)
+        noise_rms = self._update_noise(planes[0], own_stills[0])
+        lights = list(map(fit_gain_and_offset, planes, own_stills))
+        targets = QualityTargets.from_settings(self.settings, own_stills[0], self.clip.colour)
         targets = targets.relaxed_for_noise(noise_rms)
 
         # 2. Compare the chunk's still with the stored one, by what earlier chunks have shown to be usual.
-        baseline = coding_artefact_energies(stills[0], noise_rms)
+        #    The review says which cells are covered, and which to store anew. If those are a large share of
+        #    the picture, it is a scene change. ``review.stills`` become the task's ``stills``.
+        baseline = coding_artefact_energies(own_stills[0], noise_rms)
         thresholds_before = self._thresholds(baseline, targets, sensitive_cells=self._is_watched)
-        review = self._still_updater.review(chunk_frames, stills, lights, thresholds_before, workers)
+        review = self._still_updater.review(chunk_frames, own_stills, lights, thresholds_before, workers)
 
         # 3. Measure the frames against the still, and learn from them. A cell stays suspect one chunk more.
         statistics = reduce_to_patches(planes, review.stills, lights, workers)
@@ -98,7 +110,8 @@ class CoarseAnalyser:
         )
         self._is_watched = self._find_watched_cells(baseline, statistics, planes[0], seconds)
 
-        # 4. Bring the stored still up to date. Where a threshold has just fallen, more cells may need that.
+        # 4. Bring the stored still up to date. Where a threshold has just fallen, more cells may be stale, so
+        #    the review is repeated there. ``still_step`` is the quantiser step for what is stored.
         thresholds_after = self._thresholds(baseline, targets, sensitive_cells=self._is_watched)
         review = self._still_updater.review_again(review, thresholds_before, thresholds_after, workers)
         background = self._still_updater.store(
@@ -107,6 +120,7 @@ class CoarseAnalyser:
 
         # 5. Mark what is unusual. ``mark_changes`` has its own rule for watched and suspect cells, so no
         #    threshold is lowered for it. After a scene change, where the leaves used to be says nothing.
+        #    ``unusual.marks`` is a (T, rows, columns) mask of cells.
         marking_thresholds = self._thresholds(baseline, targets, sensitive_cells=np.zeros_like(is_suspect))
         was_dynamic = thresholds_before.usual_cell_energies > _DYNAMIC_ENERGY
         unusual = mark_changes(
@@ -129,7 +143,10 @@ class CoarseAnalyser:
         )
 
     def _update_noise(self, luma: np.ndarray, still: np.ndarray) -> float:
-        """Return the chunk's rms noise, held near the last one's so that new lighting is not taken for it."""
+        """Return the chunk's rms noise, in levels.
+
+        It is held near the previous chunk's, so that a change of lighting is not taken for noise.
+        """
         noise_rms = _estimate_noise(luma, still)
         if self._noise_rms is not None:
             lowest = self._noise_rms / _MAX_NOISE_CHANGE
@@ -172,10 +189,10 @@ def _estimate_noise(luma: np.ndarray, still: np.ndarray) -> float:
     times = evenly_spaced_indices(len(luma), _NOISE_SAMPLE_FRAMES)
     sampled = slice(None, None, _NOISE_SAMPLE_STRIDE)
     differences = luma[times, sampled, sampled] - still[sampled, sampled].astype(np.float32)
-    differences -= np.median(differences, axis=(1, 2), keepdims=True)
+    differences -= np.median(differences, axis=(1, 2), keepdims=True)  # Each frame's change of brightness.
     energies = np.square(differences).mean(axis=0)
 
     # Traffic may cover most of the picture now and then, so the median is checked against the calm parts.
-    calm_energy = np.quantile(energies, 0.25)
+    calm_energy = np.quantile(energies, _CALM_QUANTILE)
     typical_energy = min(np.median(energies), _MAX_NOISE_TO_CALM_RATIO * (calm_energy + 1))
     return min(float(np.sqrt(typical_energy)), _MAX_NOISE_RMS)

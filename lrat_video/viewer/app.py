@@ -46,6 +46,8 @@ _THUMBNAIL_SIDE = 320
 _MIN_REQUEST_SECONDS = 0.001
 # A request for more seconds than this is cut to it.
 _MAX_REQUEST_SECONDS = 20.0
+# A synopsis that is asked to be shorter than this many seconds is allowed this many.
+_MIN_SYNOPSIS_SECONDS = 1
 # Numbers in a query must be smaller than this in magnitude.
 _MAX_QUERY_NUMBER = 1e12
 # Only this many characters of a region are read.
@@ -204,7 +206,9 @@ def _add_synopsis_routes(app: flask.Flask, library: RecordingLibrary, synopses: 
         """Start a synopsis of at most ``length`` seconds, if that is given, and return its ``job`` number."""
         start = _number_argument("from")
         end = _number_argument("to")
-        length = max(_number_argument("length"), 1) if request.args.get("length") else None
+        length = (
+            max(_number_argument("length"), _MIN_SYNOPSIS_SECONDS) if request.args.get("length") else None
+        )
         synopsis_request = SynopsisRequest(
             camera=request.args.get("camera", ""),
             recordings=_camera_recordings(library, start, end),
@@ -230,7 +234,8 @@ def _add_synopsis_routes(app: flask.Flask, library: RecordingLibrary, synopses: 
     def synopsis_video() -> Response:
         """Return a finished job's MP4."""
         job = synopses.job(int(_number_argument("job")))
-        # ``places`` has the objects' positions. It is missing until the job ends, and empty with no video.
+        # ``places`` has the objects' positions. It is missing unless the job has succeeded, and empty if
+        # there was no object to show.
         if not job.state.get("places"):
             raise InputError("That synopsis has no video; ask for it again.")
         return flask.send_file(job.path, "video/mp4")

@@ -33,7 +33,7 @@ class SynopsisRequest(NamedTuple):
     """What to make a synopsis of.
 
     Attributes:
-        recordings: The camera's recordings between the two times.
+        recordings: The camera's recordings (.lrat files) between the two times.
         start, end: The times between which objects are taken, in seconds since 1970.
         region: If set, only the objects that entered it are shown.
         length: If set, the most seconds that the video may last.
@@ -53,8 +53,9 @@ class SynopsisJobState(TypedDict, total=False):
     Attributes:
         progress: The step that is under way, and its percentage.
         error: Why the job failed.
-        places: Each object's positions over time, from ``_positions_of``. One that is shown in several
-            pieces has an entry for each. With them, a click on an object plays the footage that it came from.
+        places: For each object, the rows of positions that ``_positions_of`` returns. With them, a click on
+            an object plays the footage that it came from. An object whose stay is shown in several pieces
+            has an entry for each piece.
         count: How many objects are shown.
         overlap: The share of the objects' pixels that others cover, from 0 to 1.
         notes: Messages about files that could not be used.
@@ -68,7 +69,7 @@ class SynopsisJobState(TypedDict, total=False):
     notes: list[str]
 
 
-class _SynopsisJob:
+class SynopsisJob:
     """One synopsis, whose thread starts on creation. Its video is at ``path`` once ``state`` has ``places``.
 
     If ``places`` is empty, there was no object to show, and there is no video.
@@ -102,6 +103,7 @@ class _SynopsisJob:
         request = self.request
         notes: list[str] = []
         try:
+            # ``may_decode``: a recording that stores no index of its objects is decoded to find them.
             clips = to_searchable_clips(request.recordings, notes, may_decode=True, camera=request.camera)
             objects = objects_between(clips, request.start, request.end, request.region, notes)
             schedule = make_synopsis(
@@ -129,17 +131,18 @@ class _SynopsisJob:
 class SynopsisJobs:
     """The latest ``_MAX_JOBS`` jobs, known by their numbers.
 
-    A new one displaces the job that ``start`` returned longest ago, even if that is still running.
+    A new job displaces the least recently requested one, even if that is still running. A job is discarded
+    under the lock, so every other call waits until the thread of that job has stopped.
     """
 
     def __init__(self, workers: Workers) -> None:
         self._workers = workers
         self._lock = threading.Lock()
         self._numbers = count(1)
-        self._jobs: dict[int, _SynopsisJob] = {}  # In the order in which ``start`` last returned them.
+        self._jobs: dict[int, SynopsisJob] = {}  # The least recently requested comes first.
 
     def start(self, request: SynopsisRequest) -> int:
-        """Start a job and return its number. One that has succeeded for the same request is used again."""
+        """Start a job and return its number, or return that of a kept job that succeeded for this request."""
         with self._lock:
             for number, job in self._jobs.items():
                 if job.request == request and job.has_succeeded:
@@ -149,12 +152,12 @@ class SynopsisJobs:
             if len(self._jobs) >= _MAX_JOBS:
                 oldest_number = next(iter(self._jobs))
                 self._jobs.pop(oldest_number).discard()
-            job = _SynopsisJob(request, self._workers)
+            job = SynopsisJob(request, self._workers)
             number = next(self._numbers)
             self._jobs[number] = job
             return number
 
-    def job(self, number: int) -> _SynopsisJob:
+    def job(self, number: int) -> SynopsisJob:
         """Return the job of this number. Raise InputError if it is no longer kept."""
         with self._lock:
             job = self._jobs.get(number)
@@ -183,6 +186,8 @@ def _positions_of(scheduled: "ScheduledTube") -> list[list[float]]:
     the synopsis. Each row of the result is [second of the synopsis, real time in seconds since 1970, left,
     top, right, bottom]. The edges are shares of the picture's width and height.
     """
+    # The event is the object as the search found it. It comes ``event.start`` seconds into its first file,
+    # and that moment is ``event.time`` in seconds since 1970.
     event = scheduled.tube.event
     timing = scheduled.tube.timing  # Its ``pace`` is seconds of the synopsis per real second.
     # The piece of the stay that is shown, in real seconds since the object came.
@@ -193,11 +198,14 @@ def _positions_of(scheduled: "ScheduledTube") -> list[list[float]]:
     for part in event.parts:  # There is a part for each file that the object is in.
         sample_count = 2 + int((part.end - part.start) * timing.pace / _POSITION_INTERVAL)
         frames = np.linspace(part.interval.first_frame, part.interval.last_frame, sample_count)
-        # Real seconds since the object came. A part counts from its own file, and the event from its first.
-        since_arrival = part.seconds_at(frames) + (event.offset_of(part) - event.start)
-        picture = part.searchable.frame_region
+        # All three are real seconds. ``offset_of`` is from the start of the first file to that of this one.
+        since_file_start = part.seconds_at(frames)
+        arrival_to_file_start = event.offset_of(part) - event.start
+        since_arrival = since_file_start + arrival_to_file_start
+        picture = part.searchable.frame_region  # The whole picture of the part's file.
         boxes = part.boxes_at(frames) / np.tile((picture.width, picture.height), 2)
 
+        # ``scheduled.start`` is the frame of the synopsis at which the piece begins.
         synopsis_times = float(scheduled.start / timing.rate) + (since_arrival - shown_from) * timing.pace
         real_times = since_arrival + (event.time or 0)
         is_shown = since_arrival > shown_from - _POSITION_INTERVAL

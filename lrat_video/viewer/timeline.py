@@ -283,7 +283,7 @@ def _intervals_with_pictures(
     if (
         searchable is None
         or not isinstance(searchable.activity_index, Activity)
-        or len(searchable.activity_index.time_keys.frames) < 3
+        or len(searchable.activity_index.time_keys.frames) < 3  # Two keys make one even run, with no gap.
     ):
         return [(0, recording.duration)]
 

@@ -1,7 +1,8 @@
 """The ``shrink`` command, which writes a camera's videos again as ordinary H.264 in far fewer bytes.
 
-The work is done in ``archive/shrink/``, and ``job_command`` prints the result. The command's docstring is its
-``--help``.
+The work is done in ``archive/shrink/``, which gets each option as a keyword argument. The decorator
+``job_command`` prints the result, in the words of ``describe_shrink`` or as JSON. The command's docstring is
+its ``--help``.
 """
 
 from pathlib import Path
@@ -52,6 +53,6 @@ def shrink(source: Path, output: Path | None, **options: Any) -> ShrinkResult:
     if not (output or options["in_place"] or options["dry_run"]):
         raise click.UsageError("Give -o OUTPUT, or --in-place to replace the originals.")
 
-    from ..archive.shrink.api import shrink as job
+    from ..archive.shrink.api import shrink as shrink_videos
 
-    return job(source, output, **options)
+    return shrink_videos(source, output, **options)

@@ -1,8 +1,9 @@
 """Read how a video file is packaged, without decoding it, so that ``shrink`` can package another alike.
 
-That is its container and codec, its tags, and for a fragmented MP4 what a recorder such
-as MediaMTX keeps in its header. The first packet also tells whether ``shrink`` wrote the file itself: it then
-has a *signature*, an SEI unit of H.264, which stays with the video in any container.
+The facts are the file's container and codec, its tags, and for a fragmented MP4 what a recorder such as
+MediaMTX keeps in the header. The first packet also tells whether ``shrink`` wrote the file itself. If so, it
+has a *signature* there, an SEI unit of H.264, which stays with the video in any container. The writer's
+``signature_unit`` is here too, so that one file defines the signature's form.
 """
 
 import re
@@ -26,7 +27,7 @@ _SIGNATURE = re.compile(re.escape(_SIGNATURE_ID) + rb"from ([0-9]{1,20}) bytes")
 _USER_DATA_START = b"\x06\x05"
 # The byte that ends a NAL unit.
 _STOP_BIT = b"\x80"
-# A ``udta`` box of more bytes than this is not carried over.
+# A ``udta`` box of more bytes than this is left out whole.
 _MAX_USER_DATA_BYTES = 1 << 20
 
 
@@ -35,7 +36,8 @@ class FragmentedHeader(NamedTuple):
 
     Attributes:
         user_data: Its ``udta`` boxes, whole. MediaMTX keeps a segment's place in its stream there.
-        seconds: The duration that it states, which may be 0. For a writer, None is that of the longest track.
+        seconds: The duration that it states, which may be 0. It is never None in a header that was read.
+            Passed to ``write/fragments.py``, None asks for the duration of the longest track.
     """
 
     user_data: bytes
@@ -50,7 +52,7 @@ class ContainerFacts(NamedTuple):
         codec: FFmpeg's name for the video's codec.
         tags, video_tags: Those of the file, and of its video stream.
         video_position: How many streams come before the video.
-        decoding_lead: The seconds by which its first packet is decoded before it is shown, as with B-frames.
+        decoding_lead: The seconds from decoding the first picture to showing it. B-frames make it positive.
         fragmented: For a fragmented MP4, what its header says. Otherwise None.
         shrunk_from_bytes: If ``shrink`` wrote the video, the size of its original. Otherwise None.
     """
@@ -74,7 +76,10 @@ def signature_unit(original_bytes: int) -> bytes:
 def read_container_facts(path: Path, link: StreamLink = StreamLink()) -> ContainerFacts:  # noqa: B008
     """Open a video, and read its header and its first packet. Raise InputError if it is no video.
 
-    ``link`` leads to the parameter sets, if the recorder wrote them only in an earlier file.
+    If it has no packet, the error is a NoFrameError, which is a kind of InputError.
+
+    A recorder that cuts one stream into files may write the parameter sets only in an earlier file. ``link``
+    then has a *lead-in*, the end of the stream before this file, whose sets FFmpeg needs for a raw stream.
     """
     lead_in = link.lead_in.load() if link.lead_in else None
     with open_video(path, open_options_after(lead_in, path)) as video:
@@ -102,11 +107,12 @@ def read_container_facts(path: Path, link: StreamLink = StreamLink()) -> Contain
 
 def _read_fragmented_header(path: Path) -> FragmentedHeader | None:
     """Return what an MP4's ``moov`` box says, or None unless that box announces fragments."""
-    with path.open("rb") as handle, suppress(StopIteration):  # That means that a box is missing.
+    # ``next`` raises StopIteration if ``moov`` or ``mvhd`` is missing, and the result is then None too.
+    with path.open("rb") as handle, suppress(StopIteration):
         file = FileBytes(handle)
         moov = next(box for box in iter_boxes(file, 0, file.size) if box.kind == b"moov")
         children = list(iter_boxes(file, moov.body_start, min(moov.stop, file.size)))
-        if not any(box.kind == b"mvex" for box in children):
+        if not any(box.kind == b"mvex" for box in children):  # This box announces fragments.
             return None
 
         user_data = b"".join(

@@ -30,18 +30,19 @@ class ReadableSource(Protocol):
 def read_ahead(source: ReadableSource, sink: PacketSink) -> Generator[Frame, None, None]:
     """Yield the frames of ``source.read(sink)``, decoded on another thread.
 
-    The sink is still called on the caller's thread, and gets each packet just before the same frame as it
-    would without reading ahead.
+    The sink is still called on the caller's thread. Its packets and the yielded frames come in the same order
+    as they would without reading ahead.
     """
 
     def frames_with_packets() -> Generator[tuple[list[TrackPacket], Frame | None], None, None]:
         """Yield each frame with the packets that came before it. Those left at the end come with None."""
         packets: list[TrackPacket] = []
         for frame in chain(source.read(packets.append), [None]):
-            # A copy lets the decoder use its buffer again.
+            # The planes are copied, so that the decoder can use its buffer again while the frame waits.
             yield packets.copy(), frame and frame.with_copied_planes()
             packets.clear()
 
+    # For very large pictures this is 0, which ``prefetch_in_thread`` treats as 1.
     depth = min(_MAX_QUEUED_SAMPLES // (source.format.width * source.format.height), _MAX_QUEUED_FRAMES)
     with closing(prefetch_in_thread(frames_with_packets(), depth)) as items:
         for packets, frame in items:

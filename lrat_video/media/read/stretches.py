@@ -1,7 +1,8 @@
 """Decode a few short stretches of a video, spread over its length, for ``shrink --dry-run``.
 
 The packets between the stretches are read but not decoded. That works in any container, whether or not it can
-seek. Each stretch starts at a keyframe. Damage is passed over, since the stretches only serve an estimate.
+seek. The caller chooses the stretches from what ``read_packet_sizes`` returns, and should start each at a
+keyframe. Damage is passed over, since the stretches only serve an estimate.
 """
 
 from collections.abc import Iterator
@@ -18,7 +19,13 @@ from ..bitstream.demux import open_video
 
 
 class VideoPacketSizes(NamedTuple):
-    """The size of each packet of a video, the numbers of its keyframes, and the other streams' bytes."""
+    """What the packets of a file take.
+
+    Attributes:
+        sizes: The bytes of each packet of the video stream, in decoding order.
+        keyframes: The indices in ``sizes`` of the keyframes.
+        other_bytes: The bytes of all the packets of the other streams, such as sound.
+    """
 
     sizes: list[int]
     keyframes: list[int]
@@ -42,9 +49,11 @@ def read_packet_sizes(path: Path) -> VideoPacketSizes:
 
 
 def decode_stretches(path: Path, stretches: list[range]) -> Iterator[Iterator[Planes]]:
-    """Yield the upright frames of each of these ranges of packets, which rise and do not overlap.
+    """Yield, for each stretch, an iterator over the planes of its frames, turned upright.
 
-    Read each stretch to its end before asking for the next.
+    A stretch is a range of the video's packets, numbered as in ``VideoPacketSizes``. The stretches must be in
+    order and must not overlap. They share one demuxer and one decoder, so read each iterator to its end
+    before asking for the next.
     """
     with open_video(path) as video:
         decoder = video.stream.codec_context
@@ -60,7 +69,7 @@ def decode_stretches(path: Path, stretches: list[range]) -> Iterator[Iterator[Pl
 def _decode(decoder: av.VideoCodecContext, packets: Iterator[av.Packet], path: Path) -> Iterator[Planes]:
     """Yield the planes of the frames that these packets decode to, and drain the decoder."""
     unpacker = None
-    for packet in chain(packets, [None]):
+    for packet in chain(packets, [None]):  # None asks for the frames that the decoder still holds.
         frames = []
         with suppress(av.FFmpegError):
             frames = decoder.decode(packet)

@@ -1,11 +1,13 @@
 """Repackage an MP4 in fragments, in the strict form that MediaMTX's playback server can read.
 
 A *fragment* is a ``moof`` box, which lists some samples of each track, and an ``mdat`` box with their bytes.
-FFmpeg can write fragments too, but MediaMTX cannot read those. It wants the duration, size and flags of every
-sample spelled out, nothing between or after the fragments, the whole duration in the header, and its own
-``mtxi`` box there. So FFmpeg makes only the header, and the fragments are built here.
+A *sample* is one packet. FFmpeg can write fragments too, but the recorder MediaMTX cannot read those. It
+wants the duration, size and flags of every sample spelled out, and nothing between or after the fragments. In
+the header it wants the whole duration, and its own ``mtxi`` box, which the caller supplies inside a ``udta``
+box. So FFmpeg makes only the header, and the fragments are built here.
 
-``shrink --in-place`` and ``decompress --split`` write a plain MP4 first, and then call this.
+``shrink --in-place`` and ``decompress --split`` write a plain MP4 first, and then call
+``repackage_in_fragments``.
 """
 
 import heapq
@@ -26,16 +28,21 @@ from ..bitstream.demux import as_fraction
 from ..bitstream.file_bytes import FileBytes
 from ..read.container_facts import FragmentedHeader
 
-# The seconds of each track that go into one fragment.
+# A new fragment starts at each multiple of this many seconds of decoding time, at a keyframe or not.
 _FRAGMENT_SECONDS = 2
 # The units a second in which the header states the whole duration.
 _MOVIE_TIMESCALE = 1000
 # Where that duration lies in the body of an ``mvhd`` box of version 0.
 _DURATION_OFFSET = 16
-# The version and flags of each box. A track's data offset counts from the start of the ``moof``. Its time has
-# 64 bits. Each sample has a duration, a size, flags and a signed offset from decoding to showing.
+# The largest duration that those 32 bits can state, about 50 days.
+_MAX_MOVIE_DURATION = 2**32 - 1
+# Each of the next three is a box's version (the top byte) and flags. ``tfhd``: a track's data offset counts
+# from the start of the ``moof``.
 _TFHD_FLAGS = 0x00020000
+# ``tfdt``: the decoding time of the track's first sample has 64 bits.
 _TFDT_FLAGS = 0x01000000
+# ``trun``: there is a data offset, and each sample has a duration, a size, flags, and a signed delay from
+# decoding to showing.
 _TRUN_FLAGS = 0x01000F01
 # The flag of a sample at which decoding cannot start.
 _NON_SYNC_SAMPLE = 0x10000
@@ -47,10 +54,12 @@ class FragmentLayout(NamedTuple):
     """How the fragmented file is to differ from the plain one.
 
     Attributes:
-        header: Its ``udta`` boxes, and its duration.
+        header: The ``udta`` boxes and the duration that its header is to have. If the duration is None, the
+            end of the longest track is stated.
         video_position: How many tracks come before the video. A server plays consecutive files with the first
             one's header, so their tracks must have the same numbers.
-        decoding_lead: The seconds by which the video is to be decoded sooner than it now is.
+        decoding_lead: The seconds by which the video's decoding times are moved earlier. The times at which
+            it is shown stay. If a sample would then be decoded before 0, all tracks are delayed alike.
     """
 
     header: FragmentedHeader
@@ -77,7 +86,10 @@ def mp4_box(kind: bytes, *contents: bytes) -> bytes:
 
 
 def repackage_in_fragments(path: Path, layout: FragmentLayout) -> None:
-    """Replace a plain MP4 that this package has just written, in a folder of its own, by a fragmented one."""
+    """Replace a plain MP4 that this package has just written by a fragmented one.
+
+    No one else may be writing in its folder, because the temporary file there has a fixed name.
+    """
     fragmented = path.with_name("fragments.part")
     _write_fragments(path, fragmented, layout)
     fragmented.replace(path)
@@ -114,7 +126,7 @@ def _write_fragments(plain: Path, fragmented: Path, layout: FragmentLayout) -> N
 
 
 def _make_header(streams: list[Any]) -> FileBytes:
-    """Return the ``ftyp`` and ``moov`` boxes of a fragmented MP4 with such tracks, in the same ticks."""
+    """Return the ``ftyp`` and ``moov`` boxes of a fragmented MP4 whose tracks are like these streams."""
     video = next(stream for stream in streams if stream.type == "video")
     options = {
         "movflags": "empty_moov+default_base_moof+frag_custom+skip_trailer",
@@ -137,7 +149,7 @@ def _with_user_data(header: FileBytes, wanted: FragmentedHeader) -> bytes:
     for box in iter_boxes(header, moov.body_start, moov.stop):
         body = bytearray(header.read_at(box.body_start, box.stop - box.body_start))
         if box.kind == b"mvhd":
-            duration = min(round((wanted.seconds or 0) * _MOVIE_TIMESCALE), 2**32 - 1)
+            duration = min(round((wanted.seconds or 0) * _MOVIE_TIMESCALE), _MAX_MOVIE_DURATION)
             struct.pack_into(">I", body, _DURATION_OFFSET, duration)
         if box.kind != b"udta":
             children.append(mp4_box(box.kind, bytes(body)))
@@ -145,7 +157,10 @@ def _with_user_data(header: FileBytes, wanted: FragmentedHeader) -> bytes:
 
 
 def _samples_of(stream: Any, track_id: int, lead: Fraction) -> Iterator[_Sample]:
-    """Yield the packets of one stream, each lasting until the next, and decoded ``lead`` seconds sooner."""
+    """Yield the packets of one stream as samples, with their decoding times ``lead`` seconds earlier.
+
+    Each lasts until the next is decoded. The last keeps its packet's own duration.
+    """
     tick = as_fraction(stream.time_base)
     previous = None
     for packet in stream.container.demux(stream):
@@ -168,7 +183,10 @@ def _samples_of(stream: Any, track_id: int, lead: Fraction) -> Iterator[_Sample]
 
 
 def _from_time_zero(samples: Iterator[_Sample], ticks: dict[int, Fraction]) -> Iterator[_Sample]:
-    """Yield samples in time order, all delayed alike if the first is before 0, which a fragment cannot be."""
+    """Yield these samples, which are in time order. If the first is before 0, all are delayed alike.
+
+    A fragment cannot state a negative time. ``ticks`` has each track's unit of time, by the track's id.
+    """
     delay = None
     for sample in samples:
         delay = max(-sample.seconds, Fraction(0)) if delay is None else delay
@@ -177,7 +195,7 @@ def _from_time_zero(samples: Iterator[_Sample], ticks: dict[int, Fraction]) -> I
 
 
 def _fragment(number: int, samples: list[_Sample]) -> bytes:
-    """Return the ``moof`` and ``mdat`` boxes for these samples of any tracks."""
+    """Return the ``moof`` and ``mdat`` boxes for these samples of any tracks. ``number`` counts from 0."""
     by_track: dict[int, list[_Sample]] = defaultdict(list)
     for sample in sorted(samples, key=lambda sample: sample.track_id):
         by_track[sample.track_id].append(sample)

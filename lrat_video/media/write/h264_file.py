@@ -3,6 +3,9 @@
 ``shrink`` uses this, as its encoder must drive x264 one picture at a time. ``open_h264_file`` sets up the
 file and an x264 encoder that has the right size and tags. The caller then passes the packets back in order,
 and the sound and subtitles as it meets them. ``video.py`` has the simpler writer, which takes frames.
+
+There must be no B-frames, since each packet's decoding time is set to the time at which it is shown. A *tick*
+is a unit of time: the clip, the file and each *side track* (sound or subtitles) have their own.
 """
 
 from collections import deque
@@ -23,7 +26,7 @@ from .side_tracks import SideTracks, SideTrackWriter
 from .stream_copy import display_matrix
 from .video import ExtrasInserter, mp4_tick, tag_colour
 
-# The seconds in a tick of the containers that have a fixed one.
+# The tick, in seconds, of each container that has a fixed one. An MP4's is chosen to suit the clip.
 _FIXED_TICKS = {"matroska": Fraction(1, 1000), "mpegts": Fraction(1, 90000)}
 
 
@@ -34,7 +37,8 @@ class H264FileSettings(NamedTuple):
         format: FFmpeg's name for the muxer: "mp4", "mov", "matroska" or "mpegts".
         clip: The pictures' format as they are stored, which is before ``orientation`` turns them upright.
         rate: The nominal frames a second.
-        longest_gap: At least the most seconds from one picture to the next.
+        longest_gap: An upper bound on the seconds from one picture to the next. An MP4's tick is made coarse
+            enough to express it.
         start: The seconds at which the first picture is shown, on the file's own clock.
         tags, video_tags: Those of the file, and of its video stream.
     """
@@ -55,8 +59,8 @@ class H264FileWriter:
     Attributes:
         encoder: The x264 encoder whose packets are to be written.
         side_tracks: Writes the sound and subtitles, and tells which sound it had to convert.
-        extras: Puts the original's SEI units into the packets.
-        video_bytes: The size of the pictures so far.
+        extras: Puts the original's SEI units into the packets, and its other top-level boxes into an MP4.
+        video_bytes: The bytes passed to ``write_picture`` so far, which do not include those SEI units.
     """
 
     def __init__(
@@ -73,7 +77,7 @@ class H264FileWriter:
         self._track_ticks = [track.tick for track in side_tracks.tracks]
         self._waiting_packets: deque[TrackPacket] = deque()
         self._last_picture: TimedPacket | None = None
-        self._last_time = -1
+        self._last_time = -1  # Of the last picture that was muxed, in the file's ticks.
         self.video_bytes = 0
 
         stream = container.add_stream("libx264", settings.rate, dict(x264_options))
@@ -88,12 +92,16 @@ class H264FileWriter:
         stream.metadata.update(settings.video_tags)
         container.metadata.update(settings.tags)
 
+        # A transport stream's side tracks are treated as an MP4's are.
         self.side_tracks = SideTrackWriter(container, side_tracks, is_mp4=settings.format != "matroska")
         self.extras = ExtrasInserter(side_tracks.extras, keeps_makers_sei=True)
         container.start_encoding()
 
     def add_side_packet(self, packet: TrackPacket) -> None:
-        """Take a packet of sound or subtitles, to be written when the pictures reach it. Any thread may."""
+        """Take a packet of sound or subtitles, to be written when the pictures reach its time.
+
+        This may be called from any thread.
+        """
         self._waiting_packets.append(packet)
 
     def write_picture(self, picture: TimedPacket) -> None:
@@ -111,11 +119,12 @@ class H264FileWriter:
         self.side_tracks.finish()
 
     def _mux_picture(self, picture: TimedPacket, end: int) -> None:
-        """Write a picture that lasts until this time, and the side tracks' packets up to then."""
+        """Write a picture that lasts until ``end``, in the clip's ticks, and the side tracks up to then."""
         packet = padded_packet(picture.data)
         packet.stream = self._stream
         packet.time_base = self._file_tick
-        # Rounding down has each picture on the screen by its own time. Times must rise in coarser ticks too.
+        # The time is rounded down, so that the picture is not late. But if the file's ticks are so coarse
+        # that two pictures would get the same time, the second is put one tick after the first.
         self._last_time = max(int(picture.time * self._tick_ratio), self._last_time + 1)
         packet.pts = self._last_time
         packet.dts = self._last_time
@@ -153,7 +162,7 @@ def open_h264_file(
 ) -> Iterator[H264FileWriter]:
     """Yield a writer for a new file, and finish the file if the block raises nothing.
 
-    The packets of ``side_tracks`` are not used: pass them to the writer.
+    ``side_tracks.packets`` is not read. Pass each packet to the writer's ``add_side_packet`` instead.
     """
     options = {"output_ts_offset": f"{settings.start:.6f}"}
     is_mp4 = settings.format in ("mp4", "mov")
@@ -167,7 +176,8 @@ def open_h264_file(
     elif settings.format == "matroska":
         options |= matroska.MUXER_OPTIONS
     else:
-        # The tables that name the streams come before each keyframe anyway, and would outweigh the pictures.
+        # Repeat the tables that name the streams (PAT and SDT) only every 10 and 60 seconds. At FFmpeg's
+        # usual rate they would outweigh the pictures, and the PAT comes before each keyframe anyway.
         options |= {"mpegts_copyts": "1", "pat_period": "10", "sdt_period": "60"}
 
     with av.open(f"file:{path}", "w", format=settings.format, options=options) as container:
@@ -175,6 +185,7 @@ def open_h264_file(
         yield writer
         writer.finish()
 
+    # G.711 sound was written to Matroska as 8-bit PCM, and gets its true label in the closed file.
     for track in writer.side_tracks.g711_tracks:
         matroska.set_g711(path, track.stream_index, track.codec, track.channels, track.rate)
     if is_mp4:

@@ -2,4 +2,5 @@
 
 Each command has a module of its name. ``archive/`` builds on ``compress`` and ``info`` for whole trees, and
 ``decompress`` walks a tree itself. ``footage.py`` reads the frames of any input for ``finding/``.
+``shrinking/`` has the work that ``shrink`` does on one video, for ``archive/shrink/``.
 """

@@ -27,7 +27,7 @@ from ..media.read.tree import check_not_input_folder
 from ..media.write import drawing
 from ..report.results.files import ExportResult
 
-# The most bytes of one enlarged frame, which must fit in memory.
+# The most bytes of one enlarged frame, which must fit in memory. With --against, a picture has three such.
 _MAX_PICTURE_BYTES = 1 << 29
 # The most bytes of raw frames for one GIF. All are held until it is written.
 _MAX_GIF_BYTES = 1 << 30

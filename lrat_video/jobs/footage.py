@@ -1,7 +1,8 @@
 """Read the frames of any input in one way, whether it is a video, images, an array or a .lrat file.
 
-``media/read/source.py`` reads all of these but .lrat files, which need the decoder. ``finding/`` and the
-viewer call ``open_footage`` when they must look at every frame of a clip, such as to detect objects.
+``media/read/source.py`` reads all of these but .lrat files, which need the decoder in ``codec/``. This
+module joins the two. ``finding/`` and the viewer call ``open_footage`` when they must look at every frame of
+a clip, such as to detect objects.
 """
 
 import os
@@ -24,6 +25,7 @@ class LratSource:
     """The selected frames of a .lrat file, with times from 0.
 
     It stands in for a ``Source`` where only the frames and these attributes are used. It gives no sound.
+    It needs no closing, as the file is open only during each read.
 
     Attributes:
         name, files: The file's path, as text and as a list of one.
@@ -34,18 +36,21 @@ class LratSource:
         count_hint: The number of selected frames.
         start_seconds: The seconds from the file's first frame to the first selected one.
         recorded: When the first selected frame was taken, if the file has a date.
-        attribution: The file's camera, start and time zone.
+        attribution: Which camera the file is from, when its very first frame was taken, and its time zone.
     """
 
     def __init__(self, path: Path, selection: Selection) -> None:
         self._container = Container(path)
         self._fps = selection.fps
-        clip = self._container.header.clip
+        stored_format = self._container.header.clip
         metadata = self._container.header.metadata
 
-        self.region, self._span = selection.resolve(str(path), clip, self._container.frame_count)
+        self.region, self._span = selection.resolve(str(path), stored_format, self._container.frame_count)
         self.format = replace(
-            clip, width=self.region.width, height=self.region.height, tick=selection.tick or clip.tick
+            stored_format,
+            width=self.region.width,
+            height=self.region.height,
+            tick=selection.tick or stored_format.tick,
         )
         self.name = str(path)
         self.files = [path]
@@ -55,11 +60,12 @@ class LratSource:
         first_entry = next(entry for entry in self._container.entries if self._span.start in entry.span)
         times = self._container.read_chunk(first_entry).timing.times
         self._start_ticks = int(times[self._span.start - first_entry.first_frame])
-        # With --fps, each frame lasts one tick of the new format, so a frame's number is its time.
+        # ``selection.start`` is a frame's number. With --fps, each frame lasts one tick of the new format, so
+        # that number is also the frame's time.
         self.start_seconds = (selection.start if selection.fps else self._start_ticks) * self.format.tick
-        file_start = metadata.recorded
+        file_start = metadata.recorded  # None if the file has no date.
         self.recorded = file_start and StartTime(
-            file_start.seconds + float(self._start_ticks * clip.tick), file_start.source
+            file_start.seconds + float(self._start_ticks * stored_format.tick), file_start.source
         )
         self.attribution = Attribution(metadata.camera, file_start, metadata.display_zone)
 

@@ -53,8 +53,8 @@ def write_tail(writer: ContainerWriter, path: str, link: StreamLink, span: range
         return writer.add_extras(_tail_records(tail, end), span)
 
     if link.kept_tail is TailRetention.PICTURES_IF_SMALL:
-        # The file may be only slightly larger than its input, and ``bytes_left`` is the room up to that.
-        # Half of the room is left for later sections.
+        # The .lrat file is allowed to be only slightly larger than its input, and ``bytes_left`` is the room
+        # up to that limit. Half of the room is left for later sections.
         max_bytes = min(_SMALL_TAIL_BYTES + _SMALL_TAIL_SHARE * writer.size, writer.bytes_left / 2)
         offset = writer.add_extras(_tail_records(tail, end), span, max_bytes)
         if offset:

@@ -1,4 +1,4 @@
-"""Tell whether ``--force`` may replace a .lrat file, or if that may be the only copy of a recording.
+"""Tell whether ``--force`` may replace a .lrat file, which may be the only copy of a recording.
 
 A .lrat file records the size and the hash of each *original* that it was made from, as a *segment*. It may be
 replaced only if it could be made again, because each of those is still at hand. Otherwise
@@ -40,7 +40,7 @@ class AvailableInput(NamedTuple):
 
 
 def stored_segments_of(container: Container) -> list[Segment]:
-    """Return a file's originals. One made from an array has none. In format 1 there is one, with no name."""
+    """Return a file's originals: none if it was made from an array, and in format 1 one with no name."""
     if container.header.version > 1:
         return container.origins.segments
     return [_segment_from_header(container)]

@@ -398,8 +398,11 @@ def write_to_quality(pipeline: CompressionPipeline, writer: ContainerWriter, par
     """Make a pass at the quality asked for, and another of only the camera's packets if the file has grown.
 
     In a very long GOP, ``PassthroughSelector`` must choose before it has seen the rest. If it takes our
-    coding, and the camera's later proves far smaller, going back to that costs all the GOP's earlier packets
-    too. The smaller pass is left in the part file, which is the hidden file that becomes the output.
+    coding, and the camera's later proves far smaller, switching to that costs all the GOP's earlier packets
+    too. So the second pass is made only if the file is larger than its input, has some of our coding, has
+    more than ``MAX_UNDECIDED_CHUNKS`` chunks, and could have the camera's packets in every chunk.
+
+    The smaller pass is left in the part file, which is the hidden file that becomes the output.
     """
     settings = pipeline.request.encoder_settings()
     first_pass_bytes = pipeline.run_pass(writer, settings)

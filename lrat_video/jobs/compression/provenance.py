@@ -39,7 +39,8 @@ def write_origins(
         names, source.parts, source.frame_counts, source.packet_counts, strict=False
     ):
         # An original may be spread over several .lrat files. A remainder has those of its frames that the
-        # other files lack. A first part has skipped its frames of another size, for a remainder to store.
+        # other files lack. ``is_first_part`` says that frames of another size were skipped here, for a
+        # remainder to store.
         is_remainder = isinstance(part, MissingFramesSource)
         segment = Segment(
             name=name,
@@ -47,7 +48,7 @@ def write_origins(
             first_frame=segments[-1].span.stop if segments else 0,
             frames=frame_count,
             content=part.content,
-            modified=round(part.modified(0), 3),
+            modified=round(part.modified(number=0), ndigits=3),
             first_frame_hash=part.first_frame_hash,
             track_packet_counts=tuple(packet_counts),
             skipped_seconds=float(part.start_seconds) if is_remainder or part.has_skipped_frames else None,
@@ -118,7 +119,7 @@ def _picture_segments(writer: ContainerWriter, part: Source, folder: Segment) ->
             frames=frame_count,
             content=content,
             modified=part.modified(number),
-            extras_offset=_write_extras(writer, part, number, range(0)),
+            extras_offset=_write_extras(writer, part, number, span=range(0)),
         )
         first_frame += frame_count
 

@@ -33,7 +33,7 @@ REPORT_FILES = [_VIDEO_NAME, "report.json", _PAGE_NAME]
 
 # The most frames in the side-by-side video.
 _VIDEO_FRAMES = 250
-# Each of its panels is resized to fit this many pixels.
+# Each of its panels is resized so that its longer side has at most this many pixels.
 _PANEL_PIXELS = 480
 # Its x264 constant rate factor. A lower one makes a larger and truer video.
 _VIDEO_CRF = 20

@@ -9,7 +9,7 @@ pictures nor tracks.
 times. ``side_packets_by_segment`` picks them by the original that they came from, for ``decompress --split``.
 The viewer and the archive's verifier also read the packets.
 
-Whole-number times count *ticks*: a frame's those of the clip, and a packet's those of its own track.
+A time that is a whole number counts *ticks*: the clip's ticks for a frame, and its own track's for a packet.
 """
 
 import bisect
@@ -89,7 +89,7 @@ def with_original_date_and_packets(
 
 def segments_overlapping(container: Container, span: range) -> list[Segment]:
     """Return a segment for each original file with frames in a span, or none if their record is damaged."""
-    with suppress(DamagedFileError):  # Pictures and sound do not need it, and --verify names the damage.
+    with suppress(DamagedFileError):  # Decoding does not need the record, and --verify names the damage.
         return [segment for segment in container.origins.files if ranges_overlap(segment.span, span)]
     return []
 
@@ -137,8 +137,8 @@ def _sound_join_times(stored: StoredSpan, tracks: list[SideTrack]) -> list[Fract
 def read_side_packets(stored: StoredSpan, tracks: list[SideTrack]) -> Iterator[TrackPacket]:
     """Yield the sound and subtitle packets in and near a span, roughly in time order.
 
-    Each track's keep the order in which they are stored. A damaged chunk inside the span is an error, unless
-    the file was opened for salvage.
+    The packets of one track keep the order in which they are stored. A damaged chunk inside the span is an
+    error, unless the file was opened for salvage.
     """
     if not tracks:
         return

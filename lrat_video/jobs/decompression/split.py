@@ -5,8 +5,9 @@ run of frames. ``split_tree`` in ``jobs/decompress.py`` passes each .lrat file t
 
 The original's bytes are not restored. A still picture is encoded again in its own format. Anything else
 becomes an MP4 or an MKV: a copy of the camera's packets if all its frames are stored so and can be cut out,
-and otherwise encoded. Extras (the bytes that are neither pictures nor tracks) go to a ZIP file beside it. A
-segment of MediaMTX comes back in the fragments that its playback server needs, and its ZIP file is hidden.
+and otherwise encoded. Extras (the bytes that are neither pictures nor tracks) go to a ZIP file beside it.
+If the original came from the recorder MediaMTX and the output is an MP4, it is written in the fragments that
+MediaMTX's playback server needs, and the name of its ZIP file starts with a dot.
 
 A *remainder* has only those frames of its original that other .lrat files lack, and gets .rest in its name.
 """
@@ -166,7 +167,7 @@ class OriginalsRestorer:
                         yield self._restore(original)
 
     def _read_segments(self, container: Container) -> list[Segment]:
-        """Return the file's originals. There are none if it has no record of them, or none to salvage."""
+        """Return the file's originals: none if it has no record of them, or with salvage a damaged record."""
         try:
             return container.origins.segments
         except DamagedFileError as error:
@@ -175,7 +176,10 @@ class OriginalsRestorer:
             return []
 
     def _whole_file_as_segment(self, container: Container) -> Segment:
-        """Return one original for all of a file that has lost its record of them. An intact file raises."""
+        """Return one segment for all the frames of a file that has lost its record of the originals.
+
+        Raise InputError unless the file is damaged and is being salvaged.
+        """
         if not (self.salvage and container.faults):
             raise InputError(f"{container.path} does not name its originals; decompress it without --split.")
         log.warning("%s has lost the names of its originals, so it is written as one file.", container.path)
@@ -218,7 +222,7 @@ class OriginalsRestorer:
                 repackage_in_fragments(finished, FragmentLayout(header))
             output = self._claim_free_or_identical_path(output, finished)
             finished.rename(stage / output.name)
-            # MediaMTX takes any file whose name starts as a segment's does for one, and fails on it.
+            # If the ZIP file's name began as the video's does, MediaMTX would try to play it, and fail.
             prefix = "." if mediamtx_box else ""
             sidecar = output.with_name(sidecar_name(output, prefix)) if segment.extras_offset else None
             if sidecar:
@@ -270,7 +274,7 @@ class OriginalsRestorer:
 
 
 def _mediamtx_box(container: Container, segment: Segment) -> bytes | None:
-    """Return the box in which MediaMTX gave an original its place in a stream, if it has an intact one."""
+    """Return the MP4 box in which MediaMTX noted an original's place in its stream, if stored and intact."""
     with suppress(DamagedFileError):
         extras = container.read_extras(segment) if segment.extras_offset else []
         return next((extra.data for extra in extras if extra.label == MEDIAMTX_LABEL), None)

@@ -1,20 +1,27 @@
 """Learn a scene's background, and how much each place usually varies, from some seconds of reduced frames.
 
-``model.py`` calls ``learn_scene`` once a second, with *samples*: frames a quarter of a second apart, each
-reduced to five *channels* of 4x4-pixel *patches* (``patches.py``).
+``model.py`` calls ``learn_scene`` once a second with *samples*, which are frames at least about a quarter of
+a second apart. ``marking.py`` then marks whatever differs from the result by far more than is usual.
 
-An *energy* is a mean squared difference, in levels squared. The background is the samples' median. The
-*variance* is the energy that noise, leaves and water usually have, and what is far above it is an object.
-So nothing that matters may be learnt as variance. Each such thing is kept out by its own property:
+A *patch* is 4x4 pixels, a *block* is 2x2 patches, and a *cell* is 2x2 blocks. A sample has five *channels*,
+with a value for each patch: the means of Y, Cb and Cr, luma smoothed over space and time, and *motion*, the
+mean absolute change of luma since the frame before (``patches.py``). A *level* is one step of an 8-bit value,
+and an *energy* is a mean squared difference, in levels squared.
 
-* Traffic passes, so only a place's calm samples are averaged.
-* A slow object, someone who stands, and a clock's digit all change little from one sample to the next.
-* A small figure that fidgets stirs alone in calm surroundings. So does a fast counter, which is also
-  reported, so that it can be marked in every frame.
-* Someone who has come to stand or sit, and moves about there, has changed the background.
-* Someone near the camera changes smoothed luma more than leaves do, and the variance rises only slowly.
+The *background* is the samples' median. The *variance* is the energy about the background that noise, leaves
+and water usually have, and is learnt for each block. Anything that is learnt as variance will not be marked,
+so each kind of thing that matters has a rule to keep it out:
 
-Variances are learnt for *blocks* of 2x2 patches. A *cell* is 2x2 blocks, or 16x16 pixels.
+* Traffic comes and goes. Only a block's *calm* samples, those of low energy, are averaged.
+* A slow object, a person who stands, and a clock's digit change little from one sample to the next. The
+  variance is limited to a multiple of that change.
+* A small figure that fidgets is *isolated*: it varies while the cells around it do not. It gets their
+  variance. A *counter*, such as a clock's hundredths, is found likewise by its motion, and is also reported,
+  so that it can be marked in every frame.
+* Someone who has come to stand or sit, and moves about there, has changed the background. The variance of
+  such an *occupied* cell may not grow.
+* Someone near the camera changes smoothed luma more than leaves do, and is taken to hide the scene there.
+  Besides, the variance may grow only by a limited factor each second.
 """
 
 from collections.abc import Sequence
@@ -30,65 +37,82 @@ from ..background import temporal_order_statistic
 from ..grid import means_4x4, repeat_cells
 from .patches import LUMA, MOTION, SMOOTHED_LUMA
 
-# Energies are measured on at most this many of the samples.
+# Energies are measured on at most this many of the samples, which bounds the time that learning takes.
 _MAX_MEASURED_SAMPLES = 13
-# A block's calm samples are those with at most this multiple of this quantile of its energies.
-_CALM_MULTIPLE = 8.0
+# A block's typical energy is this quantile of its energies over the samples.
 _CALM_QUANTILE = 0.3
+# A sample is calm in a block if its energy is at most this multiple of (the typical energy + 1).
+_CALM_MULTIPLE = 8.0
 # A variance is at most this many times the energy between one sample and the next. Leaves and dappled sun
-# stay under that.
+# stay under that. The motion channel has no such limit.
 _MAX_SLOWNESS = 6.0
-# A calm energy of smoothed luma above this is a large object or dense traffic, and nothing is learnt there.
+# A calm energy of smoothed luma above this means that a large object or dense traffic hides the scene. No
+# variance is learnt there, beyond the camera's noise.
 _MAX_SMOOTHED_ENERGY = 14.0**2
 
-# A cell is occupied if its background is this many levels from its lasting luma, and nothing is learnt there
-# either. Each learning has this weight in the lasting luma, so a parked car ends up as part of it.
+# A cell is occupied if its background's luma is over this many levels from its long-term mean.
 _OCCUPIED_LEVELS = 24.0
+# The weight of each call of ``learn_scene`` in that mean. A parked car joins it within a few minutes.
 _LASTING_WEIGHT = 0.01
 
-# A cell stirs alone if, in a square of this many cells a side around it, under this share of the cells have
-# even its variance divided by this multiple. It then gets their median. It must have at least this variance.
+# The side, in cells, of the square in which a cell is compared with others to see whether it is isolated.
 _ISOLATED_WINDOW_CELLS = 9
-_MAX_ALIKE_SHARE = 0.19
+# Another cell is *alike* if this multiple of its luma variance exceeds the variance of the cell in question.
 _ISOLATED_MULTIPLE = 5.0
+# A cell is isolated if under this share of its square is alike. Its variance is cut to the square's median.
+_MAX_ALIKE_SHARE = 0.19
+# A cell with less luma variance than this is never isolated.
 _MIN_ISOLATED_ENERGY = 3.0
-# The same three limits for a cell that moves alone, whose median motion must be at least this many levels.
-_MAX_COUNTER_SHARE = 0.14
+
+# A counter is found by the same test, on the square of the median motion. This multiple makes a cell alike.
 _COUNTER_MULTIPLE = 5.0
+# A cell's motion is isolated if under this share of its square is alike.
+_MAX_COUNTER_SHARE = 0.14
+# A cell with fewer levels of median motion than this is no counter.
 _MIN_COUNTER_MOTION = 2.0
-# Each learning has this weight in a cell's score, and above this score the cell is taken for a counter. So a
-# counter is not forgotten while someone walks past it.
+# A cell's score is the running mean of that test, in which the newest has this weight. So a counter is not
+# forgotten while someone walks past it.
 _COUNTER_SCORE_WEIGHT = 0.2
+# Above this score, a cell is taken for a counter.
 _MIN_COUNTER_SCORE = 0.35
-# A camera renews its noise only now and then, so noise looks slow. Up to this energy, whatever most of a
-# square of this many cells a side does is usual anyway.
-_MAX_NOISE_ENERGY = 4.0**2
+
+# A camera's encoder renews its noise only now and then, so noise looks like a slow object. A variance is
+# therefore raised to the median energy in a square of this many cells a side.
 _NOISE_WINDOW_CELLS = 15
-# That square's median is taken of amplitudes in eighths of a level, since OpenCV needs 8 bits for it.
+# It is raised no further than this energy.
+_MAX_NOISE_ENERGY = 4.0**2
+# OpenCV takes wide medians only of 8-bit values, so they are taken of the rms, in this many parts of a level.
 _MEDIAN_STEPS_PER_LEVEL = 8
-# Noise moves every pixel a little in every frame. Up to this many levels of that are background.
+# Noise changes every pixel a little in every frame. The background's motion is at most this many levels.
 _MAX_NOISE_MOTION = 3
 
-# At each learning, the remembered variance plus one grows by at most this factor, or decays by this one.
+# The remembered variance is a slowly decaying peak, so that the next gust of wind is expected. In one call
+# of ``learn_scene``, it grows to at most this multiple of (its last value + 1).
 _MAX_GROWTH = 1.5
+# In one call, it falls to no less than this share of its last value.
 _DECAY = 0.99
-# The remembered variance lets the next gust be expected. But at most this many times the present variance
-# counts, since whatever stirred there may be gone.
+# It counts only up to this multiple of (the present variance + 1), since whatever varied there may be gone.
 _LULL_MULTIPLE = 6.0
 
-# Each of a camera's keyframes redraws a texture differently, by this share of its amplitude, and at most by
-# this many levels.
+# Each of a camera's keyframes redraws a texture differently, by about this share of the texture's amplitude.
 _TEXTURE_SHARE = 0.2
+# At most this many levels are allowed for such an artefact.
 _MAX_TEXTURE_LEVELS = 4.0
-# Motion is allowed only this share of that energy, since ``marking.py`` also allows for a frame that jumps.
+# Motion is allowed only this share of the artefact's energy, since ``marking.py`` also scales down the motion
+# of a frame in which the whole picture jumps.
 _MOTION_ARTEFACT_SHARE = 0.2
-# The least and the greatest variance of each channel. The least set how faint a thing is kept sharp.
+
+# The next four have a value for each channel: Y, Cb, Cr, smoothed luma and motion.
+# The least variance that a patch is judged against. It sets how faint a thing can be marked.
 _MIN_VARIANCES = np.array([3.0, 1.5, 1.5, 2.6, 2.0], np.float32).reshape(-1, 1, 1)
+# The greatest variance, before the allowance for gusts.
 _MAX_VARIANCES = np.array([900.0, 100.0, 100.0, 100.0, 400.0], np.float32).reshape(-1, 1, 1)
-# Wind comes in gusts, so a channel's variance counts up to this many times, as it nears this energy.
+# Wind comes in gusts, so a large variance is multiplied by up to this factor.
 _GUST_MULTIPLES = np.array([2.0, 2.0, 2.0, 4.0, 2.0], np.float32).reshape(-1, 1, 1)
+# The variance at which that factor is reached.
 _WINDY_ENERGIES = np.array([70.0, 70.0, 70.0, 15.0, 70.0], np.float32).reshape(-1, 1, 1)
 
+# Dilating by this spreads a value to its eight neighbours.
 _SQUARE = np.ones((3, 3), np.uint8)
 
 
@@ -96,13 +120,15 @@ class LearntScene(NamedTuple):
     """What is known of a scene at one time.
 
     Attributes:
-        background: (5, rows, columns) uint8; each channel's median for each patch.
-        weights: The same shape in float32; one over the variance against which each patch is judged.
-        remembered: (5, block rows, block columns) float32; the variance of the last minute or two.
+        background: (5, patch rows, patch columns) uint8; each channel's median, with motion cut to noise's.
+        weights: Shaped like ``background``, float32; one over the variance that each patch is judged against.
+        remembered: (5, block rows, block columns) float32; the peak variance of the last minute or two.
         luma_means: (2, cell rows, cell columns) float32; the background's mean luma and smoothed luma.
         lasting_luma: (cell rows, cell columns) float32; the background's mean luma over the last minutes.
-        luma_variances: The same shape; the variance of luma that counts now.
-        counter_scores: The same shape; from 0 to 1, how much of the last seconds each cell has moved alone.
+        luma_variances: Shaped like ``lasting_luma``; the variance of luma, before the limits and allowances
+            that go into ``weights``.
+        counter_scores: Shaped like ``lasting_luma``; from 0 to 1, the share of the last seconds in which a
+            cell had motion while those around it had little.
     """
 
     background: np.ndarray
@@ -115,12 +141,18 @@ class LearntScene(NamedTuple):
 
     @property
     def has_counter(self) -> np.ndarray:
-        """The cells that change in nearly every frame while those around do not, as a counter's do."""
+        """The mask of the cells that change in most frames while those around do not, as a counter's do."""
         return self.counter_scores > _MIN_COUNTER_SCORE
 
 
 def learn_scene(samples: Sequence[np.ndarray], previous: LearntScene | None) -> LearntScene:
-    """Return what one or more samples show, oldest first, together with what was known a second before."""
+    """Learn the background and the variances from recent samples, and from what was known before.
+
+    Args:
+        samples: One or more (5, patch rows, patch columns) uint8 arrays, oldest first.
+        previous: The result of the last call, or None. Without it, no cell is taken for occupied, and the
+            variances start at whatever these samples show.
+    """
     channels, rows, columns = samples[0].shape
     stacked = np.stack(samples).reshape(len(samples), -1, columns)
     background = temporal_order_statistic(stacked, len(samples) // 2).reshape(channels, rows, columns)
@@ -150,13 +182,16 @@ def learn_scene(samples: Sequence[np.ndarray], previous: LearntScene | None) -> 
 
 
 def _occupied_cells(luma: np.ndarray, lasting_luma: np.ndarray) -> np.ndarray:
-    """Return 1 in and beside the cells where something new stands, whatever the light of the whole scene."""
+    """Return a uint8 mask of the cells whose luma is far from its long-term mean, and of their neighbours.
+
+    The long-term mean is first scaled to the present median, so that a change of overall light is ignored.
+    """
     differences = luma - lasting_luma * (np.median(luma) + 1) / (np.median(lasting_luma) + 1)
     return cv2.dilate((np.abs(differences) > _OCCUPIED_LEVELS).view(np.uint8), _SQUARE)
 
 
 def _counter_scores(usual_motion: np.ndarray, previous: LearntScene | None) -> np.ndarray:
-    """Return the running mean of whether each cell moves alone, from each patch's median motion."""
+    """Return each cell's updated counter score, from the (patch rows, patch columns) median motion."""
     energies = np.square(means_4x4(usual_motion))
     alike = _share_alike(energies, _ISOLATED_WINDOW_CELLS, _COUNTER_MULTIPLE, _MIN_COUNTER_MOTION**2)
     scores = (alike < _MAX_COUNTER_SHARE).astype(np.float32)
@@ -166,33 +201,37 @@ def _counter_scores(usual_motion: np.ndarray, previous: LearntScene | None) -> n
 
 
 def _present_variances(samples: Sequence[np.ndarray], background: np.ndarray) -> np.ndarray:
-    """Return each channel's variance in each block, by these samples alone."""
+    """Return the (5, block rows, block columns) variances that these samples show, whatever came before."""
+    # Limit the energy about the background by that between samples, to keep slow things out.
     deviations = _calm_energies([(sample, background) for sample in samples])
-    steps = _calm_energies(list(pairwise(samples)) or [(background, background)])
-    variances = np.minimum(deviations, _MAX_SLOWNESS * steps)
+    step_energies = _calm_energies(list(pairwise(samples)) or [(background, background)])
+    variances = np.minimum(deviations, _MAX_SLOWNESS * step_energies)
     variances[MOTION] = deviations[MOTION]
     is_hidden = cv2.dilate((deviations[SMOOTHED_LUMA] > _MAX_SMOOTHED_ENERGY).view(np.uint8), _SQUARE) > 0
     variances[:, is_hidden] = 0
 
-    blocks = variances.shape[1:]
+    block_shape = variances.shape[1:]
     luma_cells = downsample_by_two(variances[LUMA])
     alike = _share_alike(luma_cells, _ISOLATED_WINDOW_CELLS, _ISOLATED_MULTIPLE, _MIN_ISOLATED_ENERGY)
-    stirs_alone = alike < _MAX_ALIKE_SHARE
-    is_isolated = _enlarged(cv2.dilate(stirs_alone.view(np.uint8), _SQUARE), blocks) > 0
+    is_isolated_cell = alike < _MAX_ALIKE_SHARE
+    is_isolated = _enlarged(cv2.dilate(is_isolated_cell.view(np.uint8), _SQUARE), block_shape) > 0
 
+    # In each channel, lower the isolated blocks to their surroundings, and then raise all to the noise.
     for variance, deviation in zip(variances, deviations, strict=True):
-        around = _enlarged(_median_around(downsample_by_two(variance), _ISOLATED_WINDOW_CELLS), blocks)
+        around = _enlarged(_median_around(downsample_by_two(variance), _ISOLATED_WINDOW_CELLS), block_shape)
         np.minimum(variance, around, out=variance, where=is_isolated)
-        noise = _enlarged(_median_around(downsample_by_two(deviation), _NOISE_WINDOW_CELLS), blocks)
+        noise = _enlarged(_median_around(downsample_by_two(deviation), _NOISE_WINDOW_CELLS), block_shape)
         np.maximum(variance, np.minimum(noise, _MAX_NOISE_ENERGY), out=variance)
     return variances
 
 
 @kernel
 def _share_alike(energies: np.ndarray, side: int, multiple: float, min_energy: float) -> np.ndarray:
-    """Return the share of a square around each cell that has over its energy divided by ``multiple``.
+    """Return for each cell the share of the cells around it whose energy is comparable to its own, or more.
 
-    The share is 1 for a cell with less than ``min_energy``.
+    ``energies`` and the result are (cell rows, cell columns) float32. The cells compared are a square of
+    ``side`` cells a side, with the cell itself at its centre, cropped at the picture's edges. One counts if
+    ``multiple`` times its energy exceeds the centre's. A cell under ``min_energy`` gets a share of 1.
     """
     rows, columns = energies.shape
     shares = np.ones(energies.shape, np.float32)
@@ -210,7 +249,11 @@ def _share_alike(energies: np.ndarray, side: int, multiple: float, min_energy: f
 
 
 def _calm_energies(pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-    """Return each block's mean energy over those pairs of pictures in which it is calm."""
+    """Return each block's energy between the two pictures of a pair, averaged over the pairs that are calm.
+
+    Pictures are (5, patch rows, patch columns) uint8. The result is (5, block rows, block columns) float32.
+    """
+    # Measure evenly spaced pairs, counting back from the newest.
     stride = -(-len(pairs) // _MAX_MEASURED_SAMPLES)
     pairs = pairs[::-stride]
     channels, rows, columns = pairs[0][0].shape
@@ -219,7 +262,7 @@ def _calm_energies(pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         _measure_block_energies(first, second, pair_energies)
 
     flat = energies.reshape(len(pairs), -1, energies.shape[-1])
-    # One block's energy is too erratic to tell a calm sample by.
+    # One block's energy is erratic, so calm is judged by the mean of 3x3 blocks.
     around = np.stack([cv2.blur(block_energies, (3, 3)) for block_energies in flat])
     typical = temporal_order_statistic(around, int(_CALM_QUANTILE * len(pairs)))
     is_calm = around <= np.float32(_CALM_MULTIPLE) * (typical + np.float32(1))
@@ -230,9 +273,15 @@ def _calm_energies(pairs: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
 
 @kernel
 def _measure_block_energies(first: np.ndarray, second: np.ndarray, energies: np.ndarray) -> None:
-    """Write the rounded mean squared difference in each 2x2 block of two (5, rows, columns) uint8 arrays."""
+    """Write the rounded mean squared difference of two pictures in each block of 2x2 patches.
+
+    Args:
+        first, second: (5, patch rows, patch columns) uint8. An odd last row or column counts twice.
+        energies: (5, block rows, block columns) uint16, in levels squared.
+    """
     channels, height, width = first.shape
-    line = np.empty(2 * energies.shape[2], np.int32)
+    # The squared differences in each column of patches, summed over one row of blocks.
+    sums = np.empty(2 * energies.shape[2], np.int32)
     for channel in range(channels):
         for row in range(energies.shape[1]):
             upper = uint64(2 * row)
@@ -240,20 +289,25 @@ def _measure_block_energies(first: np.ndarray, second: np.ndarray, energies: np.
             for x in range(uint64(width)):
                 above = int32(int32(first[channel, upper, x]) - int32(second[channel, upper, x]))
                 below = int32(int32(first[channel, lower, x]) - int32(second[channel, lower, x]))
-                line[x] = above * above + below * below
-            line[len(line) - 1] = line[width - 1]
+                sums[x] = above * above + below * below
+            sums[len(sums) - 1] = sums[width - 1]
             for column in range(uint64(energies.shape[2])):
                 left = uint64(2) * column
-                energies[channel, row, column] = int32(line[left] + line[left + uint64(1)] + 2) >> 2
+                energies[channel, row, column] = int32(sums[left] + sums[left + uint64(1)] + 2) >> 2
 
 
 def _weights(variances: np.ndarray, background: np.ndarray) -> np.ndarray:
-    """Return one over the variance against which each patch is judged, from the variances of blocks."""
-    # What stirs also moves about, so each block is allowed what is usual next to it.
+    """Return one over the variance that each patch is judged against, in the shape of ``background``.
+
+    ``variances`` is (5, block rows, block columns). Allowances for keyframe artefacts and gusts are added.
+    """
+    # Leaves sway into the blocks beside them, so each block is allowed its neighbours' largest variance.
     allowed: np.ndarray = np.stack([cv2.dilate(variance, _SQUARE) for variance in variances])
 
+    # A textured block is allowed the artefacts of the camera's keyframes.
     detail = cv2.absdiff(background[LUMA], background[SMOOTHED_LUMA]).astype(np.float32)
-    texture = cv2.resize(detail, allowed.shape[:0:-1], interpolation=cv2.INTER_AREA)
+    _, block_rows, block_columns = allowed.shape
+    texture = cv2.resize(detail, (block_columns, block_rows), interpolation=cv2.INTER_AREA)
     artefacts = np.square(np.minimum(_TEXTURE_SHARE * texture, _MAX_TEXTURE_LEVELS))
     allowed[LUMA] = np.maximum(allowed[LUMA], artefacts)
     allowed[MOTION] = np.maximum(allowed[MOTION], _MOTION_ARTEFACT_SHARE * cv2.dilate(artefacts, _SQUARE))

@@ -1,16 +1,19 @@
 """Compare one frame with the learnt scene, and mark the cells that are unusual, for ``model.py``.
 
-A frame comes as five *channels* of 4x4-pixel *patches* (``patches.py``), and a *cell* is 4x4 patches. The
-scene has a *background* and a *variance* for each patch and channel (``learning.py``). The *light* is a
-smooth gain that is fitted to each frame, so that a cloud or a change of exposure marks nothing.
+A *patch* is 4x4 pixels, a *cell* is 4x4 patches, and a *level* is one step of an 8-bit value. A frame comes
+as five *channels*, with a value for each patch: the means of Y, Cb and Cr, smoothed luma, and motion
+(``patches.py``). The scene has a *background* and a *variance* for each patch and channel (``learning.py``).
+The *light* is a smooth gain that is fitted to each frame, so that a thin cloud or a small change of exposure
+marks nothing. A *marked* cell is one that the encoder keeps sharp.
 
-A cell's *strength* is its squared difference from the scene, as a share of the most that its variance
+A cell's *strength* is its squared difference from the scene, scaled so that 1 is the most that its variance
 explains. A cell has two strengths, and is marked if either is above 1:
 
 * That of its *look*: how its luma, chroma and smoothed luma differ from the background. This finds objects.
-* That of its *motion*: how its pixels differ from the frame before. This finds a digit as it turns.
+* That of its *motion*: how its pixels differ from the frame before. This finds a clock's digit as it changes.
 
-Near such a cell, a lower strength is enough.
+``compare_with_scene`` measures the strengths. ``CellMarker`` scales them down in a frame that is noisy all
+over, and applies the threshold. It uses a lower one beside a strong cell, as in hysteresis thresholding.
 """
 
 import functools
@@ -27,45 +30,52 @@ from .patches import LUMA, MOTION, SMOOTHED_LUMA, cell_shape
 
 # The light is the median gain in a square of this many cells a side.
 _LIGHT_WINDOW_CELLS = 5
-# A gain beyond this factor either way is not taken for light, as it may be a large, flat object.
+# The gain is clipped to this factor either way, as a larger change may be a large, flat object.
 _MAX_GAIN = 1.18
-# These levels are added to a sample before a gain is measured or applied, so that it is steady near black.
+# This many levels are added to luma before a gain is measured or applied, to steady the gain near black.
 _BLACK_OFFSET = 16
 
-# A cell has a strength of 1 if its patches have this many times their variance on average, in any channel,
+# A cell reaches a strength of 1 if its patches' squared differences average this many times their variances.
 _CELL_MULTIPLE = 9.0
-# or if one patch has this many times its variance. Smoothed luma has fewer outliers than the other channels.
+# It also does if a single patch has this many times its variance. There is a value for each channel, and that
+# of smoothed luma is lower because it has fewer outliers.
 _PATCH_MULTIPLES = np.array([30.0, 30.0, 30.0, 6.5, 30.0], np.float32)
 
-# A *step* is a patch's motion beyond this multiple of its motion in the frame before and the two after.
-# Leaves never stop, so a step shows a digit even among them.
+# A *step* is a change that happens in one frame only. Leaves never stop, so a step shows a digit even among
+# them. Its size is a patch's motion, less this multiple of the patch's largest motion in the frames around.
 _STEP_MULTIPLE = 1.2
+# The frames around are the one before, and this many after.
+_STEP_FRAMES_AHEAD = 2
 # A step of this many levels has a strength of 1.
 _STEP_LEVELS = 30.0
-# Clocks are in the top or the bottom of the picture, within this share of its height. There, a step has this
-# many times the strength.
+# Clocks are usually in a band at the top or the bottom. Each band has this share of the picture's height.
 _CLOCK_BAND_SHARE = 0.12
+# In those bands, a step has this many times the strength.
 _CLOCK_BAND_GAIN = 4.0
-# If frames are more seconds apart than this, those around have the clock's other ticks. All motion in that
-# band then counts as a step.
+# If frames are more seconds apart than this, a clock may tick in the frames around too, which would hide its
+# step. All motion in the bands then counts as a step.
 _MAX_STEP_FRAME_SECONDS = 0.3
 
-# A frame is noisier than most, as a camera's keyframe is, if this quantile of its looks is above this.
+# A frame's noise is measured by this quantile of the strengths of its cells' looks.
 _LOOK_QUANTILE = 0.35
+# If the quantile is above this, as in a camera's keyframe, all the looks are scaled down in proportion.
 _TYPICAL_LOOK = 0.12
-# Its looks are then scaled down in proportion, by up to this factor.
+# They are divided by at most this factor.
 _MAX_LOOK_SCALING = 4.0
-# The same for motion, among the cells that look usual. A keyframe redraws all textures, so there is no limit.
+# The noise in motion is measured by this quantile of its strengths, among the cells whose look is usual.
 _MOTION_QUANTILE = 0.8
+# Above this, motion is scaled down in proportion. There is no limit, as a keyframe redraws every texture.
 _TYPICAL_MOTION = 0.02
 
-# A cell is marked from this strength on, if it is beside a cell above 1.
+# Above this strength, a cell is marked if a neighbour's strength of the same kind is above 1.
 _WEAK_STRENGTH = 0.38
-# So is a cell whose own look was above 1 in these last seconds, as something may be lingering there.
+# A weak look is also enough for this many seconds after the cell's own look was above 1, as something may be
+# lingering there.
 _LINGER_SECONDS = 1.0
-# A look of this strength is a solid thing, whose faint edges lie in the cells around it. Those are marked.
+# A look above this strength is a solid object. The eight cells around it are marked, for its faint edges.
 _SOLID_STRENGTH = 9.0
 
+# Dilating by this spreads a value to its eight neighbours.
 _SQUARE = np.ones((3, 3), np.uint8)
 
 
@@ -73,7 +83,7 @@ class SceneComparison(NamedTuple):
     """How one frame differs from the scene.
 
     Attributes:
-        scene: (3, rows, columns) uint8; the background's Y, Cb and Cr in this frame's light.
+        scene: (3, patch rows, patch columns) uint8; the background's Y, Cb and Cr. Y is in the frame's light.
         looks, motions: (cell rows, cell columns) float32; the two strengths of each cell.
     """
 
@@ -90,17 +100,23 @@ def compare_with_scene(channels: np.ndarray, learnt: LearntScene) -> SceneCompar
         ratios = (means_4x4(channels[channel]) + _BLACK_OFFSET) / (background_means + _BLACK_OFFSET)
         gains = cv2.medianBlur(ratios, _LIGHT_WINDOW_CELLS)
         _apply_light(scene[channel], interpolate_cells(np.clip(gains, 1 / _MAX_GAIN, _MAX_GAIN, out=gains)))
-    # Less motion than usual is no difference.
+    # A patch with less motion than the background's must not count as different.
     np.minimum(scene[MOTION], channels[MOTION], out=scene[MOTION])
 
     strengths = np.empty((len(channels), *cell_shape(channels)), np.float32)
     _measure_strengths(channels, scene, learnt.weights, _PATCH_MULTIPLES, strengths)
-    return SceneComparison(scene[:SMOOTHED_LUMA], strengths[:MOTION].max(axis=0), strengths[MOTION])
+    # Motion is the last channel, and Y, Cb and Cr are those before smoothed luma.
+    return SceneComparison(
+        scene=scene[:SMOOTHED_LUMA], looks=strengths[:MOTION].max(axis=0), motions=strengths[MOTION]
+    )
 
 
 @kernel
 def _apply_light(luma: np.ndarray, gains: np.ndarray) -> None:
-    """Multiply each patch of (rows, columns) uint8 luma by its gain, in place. ``gains`` may be larger."""
+    """Multiply each patch's luma by its gain, in place, counting levels from ``_BLACK_OFFSET`` under zero.
+
+    ``luma`` is (patch rows, patch columns) uint8. ``gains`` is float32, and may have more rows and columns.
+    """
     black = float32(_BLACK_OFFSET)
     for y in range(uint64(luma.shape[0])):
         for x in range(uint64(luma.shape[1])):
@@ -112,7 +128,14 @@ def _apply_light(luma: np.ndarray, gains: np.ndarray) -> None:
 def _measure_strengths(
     channels: np.ndarray, scene: np.ndarray, weights: np.ndarray, multiples: np.ndarray, strengths: np.ndarray
 ) -> None:
-    """Write each cell's strength in each channel. ``weights`` has one over each patch's variance."""
+    """Write each cell's strength in each channel.
+
+    Args:
+        channels, scene: (5, patch rows, patch columns) uint8; the frame, and the background in its light.
+        weights: The same shape in float32; one over each patch's variance.
+        multiples: (5,) float32; ``_PATCH_MULTIPLES``.
+        strengths: (5, cell rows, cell columns) float32; the output.
+    """
     _, height, width = channels.shape
     _, rows, columns = strengths.shape
     # For each column of patches in one row of cells: the sum and the maximum of their weighted squares.
@@ -133,7 +156,12 @@ def _measure_strengths(
 
 @inner_kernel
 def _pool_strengths(sums: np.ndarray, maxima: np.ndarray, patch_scale: float, strengths: np.ndarray) -> None:
-    """Write the strengths of one row of cells, from the sums and maxima of its columns of patches."""
+    """Write the (cell columns,) strengths of one row of cells, in one channel.
+
+    ``sums`` and ``maxima`` are (4 * cell columns,) float32, of squared differences over variances. A cell
+    takes the larger of its mean over ``_CELL_MULTIPLE``, and its worst patch times ``patch_scale``. Patches
+    beyond the picture's edge count as zeros.
+    """
     for column in range(uint64(len(strengths))):
         total = float32(0)
         largest = float32(0)
@@ -149,45 +177,51 @@ class CellMarker:
 
     def __init__(self) -> None:
         # For each cell, when its look was last above 1. A single value stands for all cells at first.
-        self._last_unusual = np.array(-np.inf)
+        self._last_unusual_seconds = np.array(-np.inf)
         self._previous_motion: np.ndarray | None = None
         self._previous_seconds = 0.0
 
     def mark(
         self, comparison: SceneComparison, channels: np.ndarray, upcoming: list[np.ndarray], seconds: float
     ) -> np.ndarray:
-        """Return the marks of the frame at this time. ``upcoming`` has the next frames' channels."""
+        """Return the (cell rows, cell columns) mask of a frame's marked cells. Pass each frame in turn.
+
+        ``channels`` are the frame's, ``upcoming`` are those of the next frames, and ``seconds`` is its time.
+        """
         look_scaling = _quantile(comparison.looks, _LOOK_QUANTILE) / _TYPICAL_LOOK
         looks = comparison.looks / min(max(look_scaling, 1), _MAX_LOOK_SCALING)
-        self._last_unusual = np.where(looks > 1, seconds, self._last_unusual)
-        look_around = cv2.dilate(looks, _SQUARE)
-        is_near_object = (look_around > 1) | (self._last_unusual > seconds - _LINGER_SECONDS)
-        has_object = (is_near_object & (looks > _WEAK_STRENGTH)) | (look_around > _SOLID_STRENGTH)
+        self._last_unusual_seconds = np.where(looks > 1, seconds, self._last_unusual_seconds)
+        strongest_look_around = cv2.dilate(looks, _SQUARE)
+        is_near_object = (strongest_look_around > 1) | (
+            self._last_unusual_seconds > seconds - _LINGER_SECONDS
+        )
+        has_object = (is_near_object & (looks > _WEAK_STRENGTH)) | (strongest_look_around > _SOLID_STRENGTH)
 
         looks_usual = looks <= 1
         steps = self._step_strengths(channels[MOTION], upcoming, seconds)
         motions = np.maximum(
             _scaled_motion(comparison.motions, looks_usual), _scaled_motion(steps, looks_usual)
         )
-        has_turned = (cv2.dilate(motions, _SQUARE) > 1) & (motions > _WEAK_STRENGTH)
-        return has_object | has_turned
+        has_changed = (cv2.dilate(motions, _SQUARE) > 1) & (motions > _WEAK_STRENGTH)
+        return has_object | has_changed
 
     def _step_strengths(self, motion: np.ndarray, upcoming: list[np.ndarray], seconds: float) -> np.ndarray:
-        """Return the strength of each cell's largest step, from the motion of its patches."""
+        """Return the strength of each cell's largest step, and remember this frame's motion and time."""
         previous = motion if self._previous_motion is None else self._previous_motion
         self._previous_motion = motion
-        around = functools.reduce(cv2.max, [later[MOTION] for later in upcoming[:2]], previous)
+        later_motions = [later[MOTION] for later in upcoming[:_STEP_FRAMES_AHEAD]]
+        around = functools.reduce(cv2.max, later_motions, previous)
+        # The subtraction is in uint8, and stops at zero.
         steps = maxima_4x4(cv2.addWeighted(motion, 1, around, -_STEP_MULTIPLE, 0))
 
-        band = max(round(_CLOCK_BAND_SHARE * len(steps)), 1)
+        band_rows = max(round(_CLOCK_BAND_SHARE * len(steps)), 1)
         is_in_band = np.ones((len(steps), 1), bool)
-        is_in_band[band:-band] = False
+        is_in_band[band_rows:-band_rows] = False
         if seconds - self._previous_seconds > _MAX_STEP_FRAME_SECONDS:
             steps = np.where(is_in_band, maxima_4x4(motion), steps)
         self._previous_seconds = seconds
-        return np.square(steps / _STEP_LEVELS) * np.where(
-            is_in_band, np.float32(_CLOCK_BAND_GAIN), np.float32(1)
-        )
+        gains = np.where(is_in_band, np.float32(_CLOCK_BAND_GAIN), np.float32(1))
+        return np.square(steps / _STEP_LEVELS) * gains
 
 
 def _scaled_motion(strengths: np.ndarray, looks_usual: np.ndarray) -> np.ndarray:

@@ -1,13 +1,19 @@
 """Follow a fixed camera's scene frame by frame, and give for each frame the cells that must be kept sharp.
 
-``SceneModel.analyse`` takes frames one at a time, and yields each a little later with its *marks* and the
-scene's picture. It works on five *channels* of 4x4-pixel *patches* (``patches.py``). A *cell* is 4x4 patches.
+This is the analysis stage of ``shrink``. ``SceneModel.analyse`` takes decoded frames one at a time, and
+yields each a little later for the encoder (``codec/encode/replenish/``). With the frame come its *marks*, a
+mask of the cells that hold objects or changing digits, and a small picture of the scene without them.
+
+A *patch* is 4x4 pixels, and a *cell* is 4x4 patches. The model first reduces a frame to five *channels*, with
+one value for each patch: the means of Y, Cb and Cr, smoothed luma, and *motion*, which is the mean absolute
+change of luma since the frame before (``patches.py``). A *level* is one step of an 8-bit value.
 
 The scene is of rank one in each neighbourhood: one picture, the *background*, times one gain for each frame,
 the *light*. What leaves, water and noise add to that is described only by its *variance*. The background and
-the variance are learnt again each second, from the last few seconds and the look-ahead (``learning.py``).
-The background lags about two seconds behind, so whatever comes to rest is marked for that long, and then
-becomes scene. ``marking.py`` compares each frame with the scene.
+the variance are learnt again each second (``learning.py``) from *samples*, which are a few frames a second of
+the recent past and the look-ahead. The background is their median, and lags about two seconds behind, or more
+at a low frame rate. So whatever comes to rest is marked for that long, and then becomes part of the scene.
+``marking.py`` compares each frame with the scene.
 """
 
 from collections import deque
@@ -22,30 +28,34 @@ from .learning import LearntScene, learn_scene
 from .marking import CellMarker, compare_with_scene
 from .patches import MOTION, SMOOTHED_LUMA, ChannelMaker
 
-# The model looks this many seconds ahead, but at least this many frames.
+# A frame waits until this many seconds of later frames have come.
 _LOOK_AHEAD_SECONDS = 1.5
+# To bound memory, the wait ends sooner if the waiting frames have more pixels than this in all.
+_MAX_LOOK_AHEAD_PIXELS = 60_000_000
+# Whatever those two limits say, a frame waits for this many later frames, or for the end of its clip.
 _MIN_LOOK_AHEAD_FRAMES = 8
-# The frames that it holds for that have at most about this many luma samples in all, which bounds memory.
-_MAX_LOOK_AHEAD_SAMPLES = 60_000_000
-# A frame is handed on with the means of this many frames after it.
+# A frame is marked and handed on with the channels of up to this many frames after it.
 _UPCOMING_FRAMES = 4
-# The scene is learnt this many seconds apart, from samples at least this many seconds apart.
+# The scene is learnt again after this many seconds.
 _LEARNING_SECONDS = 1.0
+# Samples are at least this many seconds apart.
 _SAMPLE_SECONDS = 0.23
-# A sample is kept for this many seconds after its frame, but at a low frame rate at least this many are kept.
+# A sample is dropped once it is this many seconds older than the frame that is being marked.
 _SAMPLE_LIFE_SECONDS = 5.0
+# Older samples stay if fewer than this many would be left, as at a low frame rate.
 _MIN_SAMPLES = 21
 
 
 class AnalysedFrame(NamedTuple):
-    """A frame, and what the model makes of it.
+    """A frame with its marks, and what the encoder needs to know of the scene at its time.
 
     Attributes:
-        means: (3, rows, columns) uint8; the mean Y, Cb and Cr of its patches.
-        upcoming_means: The same for the next few frames. It is empty only for a clip's last frame.
-        scene: The same for the scene without its objects, in this frame's light.
+        means: (3, patch rows, patch columns) uint8; the mean Y, Cb and Cr of the frame's patches.
+        upcoming_means: The ``means`` of the next few frames. The list is empty only for a clip's last frame.
+        scene: Shaped like ``means``; the background's Y, Cb and Cr in this frame's light.
         marks: (cell rows, cell columns) bool; the cells to keep sharp.
-        variances: The same shape in float32; the usual variance of the cells' luma, in levels squared.
+        variances: (cell rows, cell columns) float32; the usual variance over time of the luma of a cell's
+            patches, in levels squared.
     """
 
     frame: Frame
@@ -57,7 +67,7 @@ class AnalysedFrame(NamedTuple):
 
 
 class _ReducedFrame(NamedTuple):
-    """A frame, its time in seconds on the model's clock, and its channels."""
+    """A frame, its time in seconds on the model's clock, and its (5, rows, columns) uint8 channels."""
 
     frame: Frame
     seconds: float
@@ -72,9 +82,11 @@ class _Sample(NamedTuple):
 
 
 class SceneModel:
-    """One camera's scene. Pass its clips to ``analyse`` in order, and each starts with what is known so far.
+    """Learns one camera's scene, and marks what differs from it.
 
-    Frames are 4:2:0, and all of one size. Their planes must not be overwritten later, as by a decoder.
+    Pass the camera's clips to ``analyse`` in order. Each clip starts with what the earlier ones have taught.
+    Frames are 8-bit 4:2:0, and all of one size. The model keeps their planes without copying them, so the
+    caller must not pass buffers that a decoder will use again.
     """
 
     def __init__(self) -> None:
@@ -82,15 +94,15 @@ class SceneModel:
         self._marker = CellMarker()
         self._samples: deque[_Sample] = deque()
         self._learnt: LearntScene | None = None
-        # Each patch's most motion since the last sample. A single zero stands for all patches.
-        self._most_motion = np.array(0, np.uint8)
+        # Each patch's largest motion since the last sample. A single zero stands for all patches.
+        self._peak_motion = np.array(0, np.uint8)
         # The model's clock runs on from one clip to the next. These times are in its seconds.
         self._clip_end = 0.0
         self._next_sample = 0.0
         self._next_learning = 0.0
 
     def analyse(self, frames: Iterable[Frame], tick: float) -> Generator[AnalysedFrame, None, None]:
-        """Yield each frame of a clip with its marks. The frames' times count ``tick`` seconds from 0."""
+        """Yield each frame of a clip with its marks. Frame times start at 0, in units of ``tick`` seconds."""
         clip_start = self._clip_end
         waiting: deque[_ReducedFrame] = deque()
         for frame in frames:
@@ -105,24 +117,27 @@ class SceneModel:
             yield self._analyse_oldest(waiting)
 
     def _take_sample(self, seconds: float, channels: np.ndarray) -> None:
-        """Keep a frame to learn from, if one is due.
+        """Keep a frame's channels to learn from, if a sample is due.
 
-        A sample has the most motion of any frame since the last sample, since some recorders repeat frames.
+        The sample's motion is the largest of any frame since the last sample. Some recorders repeat frames,
+        and a repeated frame has no motion of its own.
         """
-        self._most_motion = np.maximum(self._most_motion, channels[MOTION])
+        self._peak_motion = np.maximum(self._peak_motion, channels[MOTION])
         if seconds >= self._next_sample:
-            self._samples.append(_Sample(seconds, np.stack([*channels[:MOTION], self._most_motion])))
-            self._most_motion = np.array(0, np.uint8)
+            self._samples.append(_Sample(seconds, np.stack([*channels[:MOTION], self._peak_motion])))
+            self._peak_motion = np.array(0, np.uint8)
             self._next_sample = seconds + _SAMPLE_SECONDS
 
     def _analyse_oldest(self, waiting: deque[_ReducedFrame]) -> AnalysedFrame:
-        """Take the oldest of the waiting frames, and compare it with the scene."""
+        """Remove the oldest of the waiting frames and mark it. Learn the scene first, if that is due."""
         frame, seconds, channels = waiting.popleft()
         if self._learnt is None or seconds >= self._next_learning:
             self._learnt = self._learn(seconds)
 
         upcoming = [later.channels for later in islice(waiting, _UPCOMING_FRAMES)]
         comparison = compare_with_scene(channels, self._learnt)
+        # The channels before smoothed luma are the means of Y, Cb and Cr. A *counter* is a spot that changes
+        # in nearly every frame, such as a clock's hundredths, and is always marked.
         return AnalysedFrame(
             frame=frame,
             means=channels[:SMOOTHED_LUMA],
@@ -145,5 +160,5 @@ def _is_far_enough_ahead(waiting: deque[_ReducedFrame]) -> bool:
     """Whether the oldest of the waiting frames has enough frames after it, or as many as memory allows."""
     if len(waiting) <= _MIN_LOOK_AHEAD_FRAMES:
         return False
-    fills_memory = len(waiting) * waiting[0].frame.planes[0].size > _MAX_LOOK_AHEAD_SAMPLES
+    fills_memory = len(waiting) * waiting[0].frame.planes[0].size > _MAX_LOOK_AHEAD_PIXELS
     return fills_memory or waiting[-1].seconds - waiting[0].seconds >= _LOOK_AHEAD_SECONDS

@@ -1,16 +1,17 @@
 """Reduce a frame to the means of its patches, and compare two such reduced frames cell by cell.
 
 A *patch* is 4x4 pixels of luma, or the 2x2 samples of each chroma plane that cover those. A *cell* is 4x4
-patches. The quality *floor* of a coarse scene is stated on the patches' means, so an encoder checks it with
-``cell_errors``.
+patches, and a *level* is one step of an 8-bit value. The *floor* of ``shrink``, the lowest quality that it
+allows in any cell, is stated on the patches' means. Its encoder checks that with ``cell_errors``.
 
-The scene model touches a frame's pixels only to reduce it to five *channels*, with a value for each patch:
+The scene model (``model.py``) reads a frame's pixels only to reduce it to five *channels*, with a value for
+each patch. In order, they are:
 
 * The means of Y, Cb and Cr.
 * *Smoothed luma*, averaged over 3x3 patches and a few frames. Noise and leaves cancel in it, and a faint
   object does not.
-* *Motion*, the mean absolute change of the pixels since the frame before. It shows a pale digit that turns,
-  whose thin strokes hardly change a mean.
+* *Motion*, the mean absolute change of the luma pixels since the frame before. It shows when a clock's pale
+  digit changes, though its thin strokes hardly change a mean.
 """
 
 import cv2
@@ -21,7 +22,7 @@ from ...base.jit import float32, int32, kernel, uint64
 from ...base.planes import Planes, downsample_by_two
 from ..background import PATCH
 
-# The indices of three of the channels. The other two are Cb and Cr.
+# The indices of three of the channels. Cb and Cr are 1 and 2.
 LUMA = 0
 SMOOTHED_LUMA = 3
 MOTION = 4
@@ -32,7 +33,8 @@ _SMOOTHING_WEIGHT = 0.35
 def patch_means(planes: Planes) -> np.ndarray:
     """Return the means of a 4:2:0 frame's patches, as (3, rows, columns) uint8 for Y, Cb and Cr.
 
-    Each mean is within a level of the exact one. Halving twice takes OpenCV's vectorised path.
+    Luma is halved twice, which takes OpenCV's vectorised path. Each halving rounds, so the mean of a whole
+    patch may be up to a level from the exact one.
     """
     luma, blue, red = planes
     return np.stack([downsample_by_two(plane) for plane in (downsample_by_two(luma), blue, red)])
@@ -46,7 +48,10 @@ class ChannelMaker:
         self._smoothed: np.ndarray | None = None
 
     def reduce(self, planes: Planes) -> np.ndarray:
-        """Return the next frame's channels, as (5, rows, columns) uint8. Its planes must not change later."""
+        """Return the channels of the next 4:2:0 frame, as (5, rows, columns) uint8.
+
+        The luma plane is kept, uncopied, to measure the next frame's motion. It must not change until then.
+        """
         luma = planes[0]
         means = patch_means(planes)
         blurred = cv2.blur(means[LUMA], (3, 3))
@@ -60,7 +65,7 @@ class ChannelMaker:
 
 
 def cell_shape(means: np.ndarray) -> tuple[int, int]:
-    """Return the rows and columns of the cells that cover an array of patches, whose last two axes count."""
+    """Return how many rows and columns of cells cover a (..., rows, columns) array of patches."""
     rows, columns = means.shape[-2:]
     return -(-rows // PATCH), -(-columns // PATCH)
 
@@ -68,7 +73,9 @@ def cell_shape(means: np.ndarray) -> tuple[int, int]:
 def cell_errors(first: np.ndarray, second: np.ndarray, colour: Colour) -> np.ndarray:
     """Return the mean squared difference of each cell's patch means, in the plane where that is largest.
 
-    The arrays are (3, rows, columns) uint8. The result is float32, in squared levels of the full range.
+    ``first`` and ``second`` are (3, rows, columns) uint8 patch means. The result is (cell rows, cell columns)
+    float32, in levels squared of the full range. If ``colour`` has the limited range, all three planes are
+    stretched by luma's factor, which errs on the safe side for chroma.
     """
     errors = np.zeros(cell_shape(first), np.float32)
     _worst_plane_errors(first, second, errors)
@@ -77,7 +84,12 @@ def cell_errors(first: np.ndarray, second: np.ndarray, colour: Colour) -> np.nda
 
 @kernel
 def _worst_plane_errors(first: np.ndarray, second: np.ndarray, errors: np.ndarray) -> None:
-    """Raise each cell of ``errors`` to its mean squared difference in each plane. Edge cells are smaller."""
+    """Write each cell's mean squared difference, in the plane where that is largest.
+
+    Args:
+        first, second: (planes, rows, columns) uint8 patch means. Cells at the edges may have fewer patches.
+        errors: (cell rows, cell columns) float32, in levels squared. It must start as zeros.
+    """
     planes, height, width = first.shape
     rows, columns = errors.shape
     # The squared differences in each column of patches, summed over one row of cells.

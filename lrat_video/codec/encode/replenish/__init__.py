@@ -1,5 +1,5 @@
-"""Conditional replenishment: ordinary H.264 in which each cell is held until the scene model says otherwise.
+"""The encoder of ``shrink``: ordinary H.264 in which a 16x16 cell repeats its pixels until it has to change.
 
-This is the encoder of ``shrink``. Start at ``encoder.py``. ``cells.py`` has the kernels that measure and
-paint single cells, and ``x264.py`` codes one picture at a time.
+The method is known as conditional replenishment. Start at ``encoder.py``. ``cells.py`` has the kernels that
+measure and paint single cells, and ``x264.py`` codes one picture at a time.
 """

@@ -1,7 +1,13 @@
-"""Measure and paint chosen cells of a picture, for ``encoder.py``. The other cells cost nothing.
+"""Measure and paint chosen cells of a picture, for the encoder of ``shrink`` (``encoder.py``).
 
-A *cell* is 16x16 pixels of luma, or 8x8 samples of chroma, and has 4x4 *patches*. Cells are chosen by a
-(count, 2) array of their rows and columns. The kernels take one plane at a time, as (H, W) uint8.
+A *cell* is 16x16 pixels of luma, or 8x8 samples of chroma. It is divided into 4x4 *patches*, and into 2x2
+*quarters*, each the size of a DCT block of H.264. Cells at the right and bottom edges may be smaller. The
+argument ``cells`` is always a (count, 2) array of the chosen cells' rows and columns, and the other cells are
+not read. The kernels take one plane at a time, as (H, W) uint8, and its cells' ``side`` in samples.
+
+*Errors* are mean squared differences, in 8-bit levels squared as they are stored: limited range is not
+stretched. The *original* is the camera's frame, *shown* is the picture that a player has, and the *canvas* is
+the copy of that picture on which the next one is painted.
 """
 
 from typing import NamedTuple
@@ -15,16 +21,19 @@ from ....scene.background import PATCH
 from ...format.grids import cell_side
 from ..measure import LIMITED_BLACK, LIMITED_WHITE
 
-# The signs of the four lowest cosines of a DCT in the four quadrants of its block, in reading order.
+# The sign of each of a DCT's four lowest cosines (rows: flat, across, down, diagonal) in each of a quarter's
+# four patches (columns, in reading order).
 _QUADRANT_SIGNS = np.array([[1, 1, 1, 1], [1, -1, 1, -1], [1, 1, -1, -1], [1, -1, -1, 1]], np.float64)
-# A correction aims ahead only so far that this share of the allowed error is left in the present frame.
+# A correction moves toward the coming frames' means only so far as to use up this share of the error that is
+# allowed in the present frame.
 _MAX_AIMING_SHARE = 0.7
-# If it leaves this many times the allowed error, as where samples clip, the original's pixels are used.
+# If a correction leaves over this many times the allowed error, as where samples clip, the cell gets the
+# original's pixels instead.
 MAX_MISS_MULTIPLE = 1.6
 
 
 class PixelErrors(NamedTuple):
-    """The mean squared error of some cells' pixels, in luma and in the plane where it is largest."""
+    """The errors of some cells' pixels, each (count,) float32: in luma, and in each cell's worst plane."""
 
     luma: np.ndarray
     worst: np.ndarray
@@ -39,7 +48,7 @@ def pixel_errors(original: Planes, shown: Planes, cells: np.ndarray) -> PixelErr
 
 
 def detail_energies(luma: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return the mean squared difference between diagonal neighbours in each of these cells."""
+    """Return how much fine detail each of these cells has: the mean squared step between diagonal pixels."""
     energies = np.empty(len(cells), np.float32)
     _measure_errors(luma[1:, 1:], luma[:-1, :-1], cells, CELL, energies)
     return energies
@@ -49,7 +58,7 @@ def detail_energies(luma: np.ndarray, cells: np.ndarray) -> np.ndarray:
 def _measure_errors(
     first: np.ndarray, second: np.ndarray, cells: np.ndarray, side: int, errors: np.ndarray
 ) -> None:
-    """Write the mean squared difference of two planes in each cell. Cells at the edges may be smaller."""
+    """Write the mean squared difference of two (H, W) planes in each cell to the (count,) ``errors``."""
     height, width = first.shape
     for index in range(len(cells)):
         top = side * cells[index, 0]
@@ -65,9 +74,10 @@ def _measure_errors(
 
 
 def clipped_errors(original: np.ndarray, shown: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return the mean squared error of these cells' patch means in luma, as a player shows limited range.
+    """Return the (count,) errors of these cells' patch means, after clipping luma to the limited range.
 
-    Samples beyond that range are clipped first, so errors that cancel in the stored samples may not.
+    ``original`` and ``shown`` are (H, W) luma. A player clips in this way. So pixel errors that cancel in the
+    mean of the stored samples may not cancel on the screen.
     """
     errors = np.empty(len(cells), np.float32)
     _measure_clipped_errors(original, shown, cells, errors)
@@ -78,7 +88,7 @@ def clipped_errors(original: np.ndarray, shown: np.ndarray, cells: np.ndarray) -
 def _measure_clipped_errors(
     first: np.ndarray, second: np.ndarray, cells: np.ndarray, errors: np.ndarray
 ) -> None:
-    """Do the work of ``clipped_errors``. Patches and cells at the edges may be smaller."""
+    """Write the error of each cell's patch means in two clipped (H, W) planes to the (count,) ``errors``."""
     height, width = first.shape
     for index in range(len(cells)):
         squares = 0.0
@@ -111,7 +121,7 @@ def copy_cell_means(target: np.ndarray, source: np.ndarray, cells: np.ndarray) -
 
 @kernel
 def _copy_plane_cells(target: np.ndarray, source: np.ndarray, cells: np.ndarray, side: int) -> None:
-    """Copy squares of this side from one plane to another."""
+    """Copy these cells, of ``side`` values a side, from one (H, W) plane to another."""
     height, width = target.shape
     for index in range(len(cells)):
         top = side * cells[index, 0]
@@ -126,12 +136,15 @@ def correct_cells(
 ) -> None:
     """Bring the patch means of these cells near the original's, by a change that costs H.264 few bits.
 
-    The canvas keeps its fine detail. Each quarter of a cell gets only the lowest cosines of the DCT, and no
-    more of those than it takes to bring the means' squared error under ``allowed_error``.
+    The canvas is changed in place, and keeps its fine detail. Each quarter of a cell gets at most the four
+    lowest cosines of the DCT, and only as many as it takes to bring the cell's patch means within
+    ``allowed_error`` in each plane. Two kinds of cell get the original's pixels instead: one that the
+    picture's edge cuts off, and one that still misses by over ``MAX_MISS_MULTIPLE`` times that error.
 
     Args:
-        aims: (3, rows, columns) uint8 patch means to move toward, as far as that error allows. With the
-            average of the next few frames, a correction lasts longer than with this frame's own means.
+        aims: (3, patch rows, patch columns) uint8; the means to move toward, as far as ``allowed_error``
+            allows. With the average of the next few frames, a correction lasts longer than with this frame's
+            own means.
     """
     for plane in range(len(canvas)):
         side = cell_side(plane)
@@ -142,13 +155,19 @@ def correct_cells(
 def _correct_plane_cells(
     canvas: np.ndarray, original: np.ndarray, aims: np.ndarray, cells: np.ndarray, side: int, allowed: float
 ) -> None:
-    """Do the work of ``correct_cells`` in one plane, whose cells have this side."""
+    """Correct these cells in one plane of the canvas, as ``correct_cells`` describes.
+
+    Args:
+        canvas, original: (H, W) uint8.
+        aims: (patch rows, patch columns) uint8.
+        allowed: The error that a cell's patch means may keep, in levels squared.
+    """
     height, width = canvas.shape
     half = side // 2
     # The first cosine of a DCT over a quarter of a cell, scaled so that its halves have means of 1 and -1.
     cosine = np.cos((2 * np.arange(half) + 1) * np.pi / (2 * half))
     cosine /= cosine[: half // 2].mean()
-    # These three have a row for each quarter of the cell, and a column for each patch or cosine in it.
+    # These three have a row for each quarter of a cell, and a column for each patch in that quarter.
     canvas_means = np.empty((4, 4))
     errors = np.empty((4, 4))
     changes = np.empty((4, 4))
@@ -159,13 +178,14 @@ def _correct_plane_cells(
         top = side * row
         left = side * column
         window = canvas[top : top + side, left : left + side]
-        wanted = original[top : top + side, left : left + side]
+        original_window = original[top : top + side, left : left + side]
         if top + side > height or left + side > width:
-            _copy_window(window, wanted)
+            _copy_window(window, original_window)
             continue
 
+        # Subtract the canvas's means from the original's for ``errors``, and from the aims for ``changes``.
         _quarter_means(window, canvas_means)
-        _quarter_means(wanted, errors)
+        _quarter_means(original_window, errors)
         original_means = errors.copy()
         errors -= canvas_means
         _quarter_means(aims[PATCH * row : PATCH * (row + 1), PATCH * column : PATCH * (column + 1)], changes)
@@ -181,11 +201,12 @@ def _correct_plane_cells(
 
         _quarter_means(window, canvas_means)
         if np.square(original_means - canvas_means).mean() > MAX_MISS_MULTIPLE * allowed:
-            _copy_window(window, wanted)
+            _copy_window(window, original_window)
 
 
 @fast_inner_kernel
 def _copy_window(target: np.ndarray, source: np.ndarray) -> None:
+    """Copy one two-dimensional array to another of the same shape."""
     for y in range(target.shape[0]):
         for x in range(target.shape[1]):
             target[y, x] = source[y, x]
@@ -193,7 +214,10 @@ def _copy_window(target: np.ndarray, source: np.ndarray) -> None:
 
 @fast_inner_kernel
 def _quarter_means(cell: np.ndarray, means: np.ndarray) -> None:
-    """Write the mean of each patch of a square cell to ``means[quarter, patch]``, both in reading order."""
+    """Write the mean of each patch of a cell to the (4, 4) ``means[quarter, patch]``, both in reading order.
+
+    ``cell`` is 16x16 or 8x8 samples, or 4x4 patch means, which are then only put in that order.
+    """
     step = len(cell) // PATCH
     for patch_row in range(PATCH):
         for patch_column in range(PATCH):
@@ -207,13 +231,21 @@ def _quarter_means(cell: np.ndarray, means: np.ndarray) -> None:
 
 @fast_inner_kernel
 def _choose_cosines(errors: np.ndarray, changes: np.ndarray, allowed: float) -> np.ndarray:
-    """Return the (4, 4) weights of each quarter's four cosines. Most are zero.
+    """Return the weights, in levels, of a few cosines that correct a cell, as (4 quarters, 4 cosines).
 
-    ``errors`` is what each patch lacks in this frame, and ``changes`` what it lacks of the aim. The largest
-    cosines of that change are taken, until the mean squared error is under ``allowed``.
+    The choice is greedy. The largest cosines of the change are taken, until the cell's error in this frame is
+    at most ``allowed``. The other weights are zero.
+
+    Args:
+        errors: (4 quarters, 4 patches); the levels to add to each patch's mean to match this frame.
+        changes: The same shape; the levels to add to reach the aim.
+        allowed: A mean squared error, in levels squared.
     """
+    # Go from this frame's means toward the aim only as far as this frame can afford.
     aiming_error = np.square(changes - errors).mean()
     aiming_share = min(np.sqrt(_MAX_AIMING_SHARE * allowed / aiming_error), 1.0) if aiming_error else 1.0
+
+    # Transform both to cosines: ``needed`` matches this frame, and ``aimed`` goes that far toward the aim.
     needed = np.zeros((4, 4))
     aimed = np.zeros((4, 4))
     for quarter in range(4):
@@ -226,6 +258,7 @@ def _choose_cosines(errors: np.ndarray, changes: np.ndarray, allowed: float) -> 
 
     weights = np.zeros((4, 4))
     for _ in range(weights.size):
+        # The cosines are orthogonal over the patches, so this is the mean squared error that is left.
         if np.square(needed - weights).sum() / 4 <= allowed:
             break
         quarter, cosine = divmod(int(np.abs(aimed - weights).argmax()), 4)

@@ -1,12 +1,13 @@
 """Code one picture at a time with x264, at a quantiser for each region, and decode it again at once.
 
-``encoder.py`` needs to know exactly what a player will show before it makes the next picture. So x264 runs
-with no delay: no B-frames, no look-ahead and no threads. The stream is High profile with one reference
-picture, which every phone and hardware decoder takes.
+``encoder.py``, the encoder of ``shrink``, builds each picture on the one that a player already shows, so it
+needs each picture decoded before it makes the next. x264 therefore runs with no delay: no B-frames, no
+look-ahead and no threads. The stream is High profile with one reference picture, which phones and hardware
+decoders commonly take.
 
 PyAV cannot set a picture's quantiser (QP). FFmpeg's ``addroi`` filter can: it tags a picture with *regions of
-interest*, each with an offset from the stream's QP. x264 heeds those only at a constant rate factor with
-adaptive quantisation on. So it is given settings with which both have no effect of their own.
+interest*, each with an offset from the stream's QP. x264 heeds those only at a constant rate factor (CRF)
+with adaptive quantisation on. Both are turned on here, but set so that they do not vary the QP themselves.
 """
 
 from collections.abc import Sequence
@@ -32,11 +33,12 @@ _X264_PARAMS = (
     "keyint=infinite:scenecut=0:repeat-headers=1",
     # Every picture has the same QP, and adaptive quantisation is on but too weak to matter.
     "qcomp=1:ipratio=1:aq-mode=1:aq-strength=0.0001",
-    # A held cell must be predicted exactly, and a small correction must not be thrown away.
+    # An unchanged block must be predicted exactly, and a small change must not be thrown away.
     "weightp=0:trellis=1:dct-decimate=0",
     # Coarse chroma leaves tints and coloured trails on plain surfaces.
     "chroma-qp-offset=-2",
-    # The bytes depend on the pictures alone, and the parameter sets on their size and rate alone.
+    # The bytes do not depend on the processor, and the parameter sets do not depend on the content. So a
+    # camera's segments get the same header, and can be played as one stream.
     "cpu-independent=1:stitchable=1",
 )
 # The options with which to open the encoder that ``ClosedLoopX264`` is given.
@@ -57,14 +59,14 @@ class RegionQp(NamedTuple):
 
 
 class CodedPicture(NamedTuple):
-    """A picture's bytes, as a raw H.264 stream has them, and the read-only planes that they decode to."""
+    """A picture's H.264 bytes, with start codes (Annex B), and the read-only planes that they decode to."""
 
     data: bytes
     planes: Planes
 
 
 class ClosedLoopX264:
-    """An x264 encoder with a decoder behind it.
+    """An x264 encoder that also decodes each picture, so that its caller sees what a player will show.
 
     ``context`` is a PyAV encoder of 4:2:0 pictures that has ``X264_OPTIONS`` and one thread.
     """
@@ -74,12 +76,12 @@ class ClosedLoopX264:
         self._decoder = av.CodecContext.create("h264", "r")
         self._decoder.thread_count = 1
         self._picture_count = 0
-        # The filters that tagged the last picture, and the regions with which they did.
+        # The filter graph that tagged the last picture, and its regions. It serves until they change.
         self._graph = Graph()
         self._regions: Sequence[RegionQp] | None = None
 
     def new_picture(self, planes: Planes) -> tuple[av.VideoFrame, Planes]:
-        """Return a picture that has a copy of these planes, and its own planes, which can be painted on."""
+        """Copy these 4:2:0 planes into a new picture. Return it, and writable views of its planes."""
         picture = av.VideoFrame(self._context.width, self._context.height, "yuv420p")
         canvas = to_yuv420_planes(picture, is_limited=False)
         for target, source in zip(canvas, planes, strict=True):
@@ -87,9 +89,9 @@ class ClosedLoopX264:
         return picture, canvas
 
     def encode(self, picture: av.VideoFrame, regions: Sequence[RegionQp], is_keyframe: bool) -> CodedPicture:
-        """Code a picture. ``regions`` must cover it, and where they overlap, the first one counts.
+        """Code a picture and decode it. ``regions`` must cover it, and where they overlap, the first counts.
 
-        A result may be thrown away, provided that the next picture is a keyframe.
+        The caller may leave the result out of the file, provided that the next picture is a keyframe.
         """
         if regions != self._regions:
             self._graph = _region_tagger(picture, regions)
@@ -98,7 +100,8 @@ class ClosedLoopX264:
         tagged = self._graph.pull()
         assert isinstance(tagged, av.VideoFrame)
 
-        # The caller times the packets. Even times keep x264 from giving long pictures another QP.
+        # The caller gives the packets their real times. x264 gets evenly spaced ones, since it would change
+        # the QP of a picture that is shown for longer.
         self._picture_count += 1
         tagged.pts = self._picture_count
         tagged.time_base = self._context.time_base

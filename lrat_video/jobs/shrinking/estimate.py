@@ -1,7 +1,13 @@
 """Estimate the size to which a video would shrink, by encoding a few short stretches of it in memory.
 
-The changes between keyframes are taken to cost the same share of the original's bytes everywhere as in the
-stretches. The keyframes are counted apart, since each stretch starts with one. Sound stays as large as it is.
+This serves ``shrink --dry-run``, with the same scene model and encoder as ``video.py``. A *stretch* is a few
+seconds of the original, given as a range of its video packets. The estimate is the sum of three parts:
+
+* The result's keyframes, at the mean size of those in the stretches. They are counted by the keyframe
+  interval, since each stretch starts with one, and so has more than its share.
+* The pictures between keyframes. They are taken to cost the same share of the original's bytes everywhere as
+  in the stretches.
+* The sound and the other streams, at their present size.
 """
 
 import math
@@ -22,20 +28,29 @@ from ...media.write.h264_file import describe_pictures
 from ...scene.streaming.model import SceneModel
 from .video import stored_format, stored_planes, stored_settings
 
-# A stretch lasts this many seconds, and one is taken for about every so many seconds of the video.
+# A stretch lasts this many seconds.
 _STRETCH_SECONDS = 10
+# One stretch is taken for about every this many seconds of the video.
 _SECONDS_PER_STRETCH = 40
 # No video has more stretches than this.
 _MAX_STRETCHES = 8
-# The bytes that a container adds to each picture. A transport stream pads it to whole packets of 188 bytes.
+# About how many bytes a container adds to each picture.
 _PICTURE_OVERHEAD = 12
+# The same for a transport stream, which pads each picture to whole packets of 188 bytes.
 _TRANSPORT_PICTURE_OVERHEAD = 150
+# Frame rates are rounded to fractions with at most this denominator, which allows 30000/1001.
+_MAX_RATE_DENOMINATOR = 1001
 
 
 def estimate_shrunk_bytes(source: Source, muxer: str, settings: ReplenishSettings, model: SceneModel) -> int:
-    """Return about how large a video's result would be, in this muxer's container. Nothing is written."""
+    """Return about how many bytes a video's result would have. Nothing is written.
+
+    ``muxer`` is FFmpeg's name for the result's container. ``model`` learns from the stretches. If they give
+    no usable frame, the original's own size is returned.
+    """
     path = Path(source.name)
-    rate = Fraction(source.selection.fps or source.file_metadata(source.name).rate).limit_denominator(1001)
+    exact_rate = Fraction(source.selection.fps or source.file_metadata(source.name).rate)
+    rate = exact_rate.limit_denominator(_MAX_RATE_DENOMINATOR)
     clip = replace(stored_format(source), tick=1 / rate)
     settings = stored_settings(settings, source)
     packets = read_packet_sizes(path)
@@ -58,7 +73,7 @@ def estimate_shrunk_bytes(source: Source, muxer: str, settings: ReplenishSetting
             planes for planes in stretch if planes[0].shape[:2] == shape and planes[0].dtype == np.uint8
         )
         frames = (
-            Frame(stored_planes(planes, source.orientation), number, 1).with_copied_planes()
+            Frame(stored_planes(planes, source.orientation), time=number, duration=1).with_copied_planes()
             for number, planes in enumerate(usable)
         )
         encoded = map(Replenisher(encoder, clip, settings).encode, model.analyse(frames, float(clip.tick)))
@@ -71,13 +86,16 @@ def estimate_shrunk_bytes(source: Source, muxer: str, settings: ReplenishSetting
         return source.input_bytes
 
     sampled_bytes = sum(sum(packets.sizes[stretch.start : stretch.stop]) for stretch in stretches)
-    keyframes = math.ceil(len(packets.sizes) / rate / settings.keyframe_seconds)
-    video_bytes = keyframes * np.mean(keyframe_sizes) + change_bytes * sum(packets.sizes) / sampled_bytes
+    keyframe_count = math.ceil(len(packets.sizes) / rate / settings.keyframe_seconds)
+    video_bytes = keyframe_count * np.mean(keyframe_sizes) + change_bytes * sum(packets.sizes) / sampled_bytes
     return round(video_bytes + packets.other_bytes)
 
 
 def _choose_stretches(packets: VideoPacketSizes, rate: float) -> list[range]:
-    """Return evenly spread ranges of packets, which start at keyframes and do not overlap."""
+    """Return evenly spread ranges of packets, for a video of ``rate`` frames a second.
+
+    Each is moved back to a keyframe, or to the first packet. One that then overlaps the last is left out.
+    """
     total = len(packets.sizes)
     length = max(round(_STRETCH_SECONDS * rate), 1)
     count = min(math.ceil(total / (_SECONDS_PER_STRETCH * rate)), _MAX_STRETCHES)

@@ -1,11 +1,19 @@
 """Write one video again as ordinary H.264, in which only the cells that change are sent anew.
 
-Four threads form a pipeline. The first decodes the original. The second runs the scene model
-(``scene/streaming/``), which marks the cells that hold objects. The third encodes
-(``codec/encode/replenish/``). The caller's thread has each picture checked, and writes the file
-(``media/write/h264_file.py``). Each holds few frames, so memory does not grow with the length.
+This is the work of ``shrink`` on one file, the *original*. ``archive/shrink/task.py`` calls ``write_shrunk``,
+checks the *result*, and gives it its final name or removes it. A *cell* is 16x16 pixels. One that need not
+change repeats its pixels from the picture before, and a frame in which no cell changes may be left out.
 
-Pictures are encoded as the original stores them. If it is turned for display, so is the result.
+Four threads form a pipeline, with short queues between them:
+
+1. The first decodes the original, and passes on its *side tracks*, which are its sound and subtitles.
+2. The second runs the scene model (``scene/streaming/``), which *marks* the cells that hold objects.
+3. The third chooses the cells to send, and encodes them (``codec/encode/replenish/``).
+4. The caller's thread shows each frame to an observer, and writes the file (``media/write/h264_file.py``).
+
+A ``Source`` gives its frames upright. They are turned back to how the original *stores* them before they are
+encoded, and the result gets the original's rotation for display. The result's first packet carries a
+*signature*, an SEI message with the original's size, by which later runs know that it is shrunk already.
 """
 
 from collections.abc import Generator, Iterable
@@ -40,24 +48,27 @@ Item = TypeVar("Item")
 
 # A result that is larger than this share of its original is not worth the loss of quality.
 MAX_SIZE_SHARE = 0.9
-# About this many luma samples wait between one thread and the next, but from two frames to about this many.
-_QUEUED_SAMPLES = 9_000_000
+# The queue between two threads holds as many frames as have this many pixels, within the next two limits.
+_QUEUED_PIXELS = 9_000_000
+_MIN_QUEUED_FRAMES = 2
 _MAX_QUEUED_FRAMES = 32
-# Except where its timestamps jump, no gap between two of an original's frames has more seconds than this.
+# An MP4's unit of time must be coarse enough for the longest gap between two frames. That gap is taken to be
+# at most this many seconds, plus all the time that the original's timestamps skip in long jumps.
 _MAX_USUAL_GAP_SECONDS = 3600.0
 # The highest frame rate that a header states. Only the frames' own times count for playing.
 _MAX_NOMINAL_RATE = 240
 # The value of a chroma sample with no colour.
 _NEUTRAL_CHROMA = 128
-# The tags that say what wrote a file, and so are not carried over.
+# The tags that a muxer writes about itself or its file, and so are not carried over.
 _WRITER_TAGS = {"encoder", "major_brand", "minor_version", "compatible_brands", "vendor_id", "duration"}
 
 
 class NotShrunkError(LratError):
-    """A video is better left as it is. That is no failure, and the message is the reason.
+    """Raised to leave a video as it is. This is no failure, and the message gives the user the reason.
 
-    With ``is_final``, the same file and the same options would always give this reason, and finding
-    that out again is costly. A later run then passes over the file (``archive/shrink/skip_cache.py``).
+    ``is_final`` asks later runs with the same options to pass over the file while it is unchanged
+    (``archive/shrink/skip_cache.py``). It is set for lasting reasons that are worth remembering, above all
+    those that take an encode to find. A reason that the header shows, such as an odd width, goes without it.
     """
 
     def __init__(self, reason: str, is_final: bool = False) -> None:
@@ -66,11 +77,11 @@ class NotShrunkError(LratError):
 
 
 class Packaging(NamedTuple):
-    """How the result is packaged.
+    """The container that a result is written in, and what it takes over from its original.
 
     Attributes:
         format: FFmpeg's name for the muxer.
-        original: The facts of the original's file.
+        original: The original's container, tags and layout of fragments.
         is_replacement: The result takes the original's place in a recorder's tree. It then keeps the
             original's timestamps, fragments and sound as they are. Otherwise it is made to play anywhere.
     """
@@ -81,11 +92,11 @@ class Packaging(NamedTuple):
 
 
 class EncodedVideo(NamedTuple):
-    """What the encoder measured on the pictures that a player will show.
+    """What ``write_shrunk`` reports about a result.
 
     Attributes:
-        object_psnr: The quality of the marked cells in dB, or None if nothing was marked.
-        converted_codecs: The codecs of the sound that had to be converted.
+        object_psnr: The quality of the marked cells' luma in dB, or None if nothing was marked.
+        converted_codecs: The original codecs of the sound tracks that had to be converted to AAC.
     """
 
     object_psnr: float | None
@@ -93,17 +104,20 @@ class EncodedVideo(NamedTuple):
 
 
 class EncodingObserver(Protocol):
-    """Is shown all that goes into a file, so that it can check the file afterwards."""
+    """An object that sees each frame and side packet as it is written, so that it can check the result."""
 
     def add_frame(self, encoded: EncodedFrame) -> None:
-        """Take the next frame of the original, with the decoded picture that stands for it."""
+        """Take the next frame of the original, with the picture that a player will show at its time."""
 
     def add_side_packet(self, packet: TrackPacket) -> None:
-        """Take the original's next packet of sound or subtitles. This is called on another thread."""
+        """Take the original's next packet of sound or subtitles. The decoding thread calls this."""
 
 
 def stored_format(source: Source) -> ClipFormat:
-    """Return the format of the pictures that are encoded. Raise NotShrunkError if H.264 is unfit."""
+    """Return the format in which a video's pictures are encoded: as it stores them, and with RGB as YCbCr.
+
+    Raise NotShrunkError if it is interlaced, or has an odd width or height.
+    """
     clip = source.format
     if clip.width % 2 or clip.height % 2:
         raise NotShrunkError("Its width or height is odd, which ordinary H.264 cannot hold; use compress.")
@@ -117,7 +131,7 @@ def stored_format(source: Source) -> ClipFormat:
 
 
 def stored_planes(planes: Planes, orientation: Orientation) -> Planes:
-    """Return an upright frame of any kind as 4:2:0, turned back to how its video stores it."""
+    """Return an upright RGB, grey or 4:2:0 frame as 4:2:0, turned back to how its video stores it."""
     planes = rgb_to_planes(planes)
     if len(planes) == 1:
         chroma = np.full(planes[0][::2, ::2].shape, _NEUTRAL_CHROMA, np.uint8)
@@ -126,17 +140,23 @@ def stored_planes(planes: Planes, orientation: Orientation) -> Planes:
 
 
 def stored_settings(settings: ReplenishSettings, source: Source) -> ReplenishSettings:
-    """Return the settings with their regions checked, and turned as the stored pictures are."""
+    """Return the settings with their ignored regions moved from the upright picture to the stored one.
+
+    Each region is first checked against the upright picture's size.
+    """
     width = source.format.width
     height = source.format.height
     regions = []
     for region in settings.ignored:
         x, y, region_width, region_height = Region.checked(region, width, height)
-        x = width - x - region_width if source.orientation.mirror else x
-        y = height - y - region_height if source.orientation.flip else y
-        is_transposed = source.orientation.transpose
-        stored = (y, x, region_height, region_width) if is_transposed else (x, y, region_width, region_height)
-        regions.append(Region(*stored))
+        if source.orientation.mirror:
+            x = width - x - region_width
+        if source.orientation.flip:
+            y = height - y - region_height
+        if source.orientation.transpose:
+            regions.append(Region(y, x, region_height, region_width))
+        else:
+            regions.append(Region(x, y, region_width, region_height))
     return settings._replace(ignored=tuple(regions))
 
 
@@ -156,29 +176,35 @@ def write_shrunk(
     observer: EncodingObserver,
     progress: Progress,
 ) -> EncodedVideo:
-    """Write a video to ``path``, in a folder that is the caller's own. Raise NotShrunkError if it is no gain.
+    """Encode a video and write it to ``path``. Raise NotShrunkError if it is unsuitable, or saves too little.
 
-    ``model`` may have seen the camera's earlier videos, and goes on to learn from this one.
+    Whether the result reaches the qualities in ``settings`` is for the caller to check.
+
+    Args:
+        path: A name in a temporary folder. If this raises, the caller must remove whatever was written there.
+        model: It may have seen the camera's earlier videos, and goes on to learn from this one.
     """
     file_settings = _file_settings(source, packaging)
     clip = file_settings.clip
     side_tracks = SideTracks(
         tracks=source.tracks,
         recorded=_date_to_add(source, file_settings.tags),
-        # These are the original's bytes that are neither pictures nor tracks, of which some are put back.
+        # Extras are the original's bytes that are neither pictures nor tracks, such as a maker's own MP4
+        # boxes. The writer puts back those that it can.
         extras=sorted(source.extras(), key=lambda extra: extra.time or 0),
         copies_any_sound=packaging.is_replacement,
     )
-    queue_length = min(max(_QUEUED_SAMPLES // (clip.width * clip.height), 2), _MAX_QUEUED_FRAMES)
+    frames_that_fit = _QUEUED_PIXELS // (clip.width * clip.height)
+    queue_length = min(max(frames_that_fit, _MIN_QUEUED_FRAMES), _MAX_QUEUED_FRAMES)
     max_bytes = MAX_SIZE_SHARE * source.input_bytes
-
-    def take_side_packet(packet: TrackPacket) -> None:
-        observer.add_side_packet(packet)
-        writer.add_side_packet(packet)
 
     with ExitStack() as stack:
         writer = stack.enter_context(open_h264_file(path, file_settings, X264_OPTIONS, side_tracks))
         encoder = Replenisher(writer.encoder, clip, stored_settings(settings, source))
+
+        def take_side_packet(packet: TrackPacket) -> None:
+            observer.add_side_packet(packet)
+            writer.add_side_packet(packet)
 
         def on_its_own_thread(items: Generator[Item, None, None]) -> Generator[Item, None, None]:
             return stack.enter_context(closing(prefetch_in_thread(items, queue_length)))
@@ -187,8 +213,8 @@ def write_shrunk(
         analysed_frames = on_its_own_thread(model.analyse(frames, float(clip.tick)))
         for encoded in on_its_own_thread(encoder.encode(analysed) for analysed in analysed_frames):
             observer.add_frame(encoded)
-            if packet := encoded.packet:  # A frame in which nothing changed has none.
-                if not writer.video_bytes:
+            if packet := encoded.packet:  # A frame that is left out has none.
+                if not writer.video_bytes:  # This is the first packet.
                     signature = with_start_codes([signature_unit(source.input_bytes)])
                     packet = packet._replace(data=insert_before_slice(packet.data, signature))
                 writer.write_picture(packet)
@@ -207,9 +233,10 @@ def write_shrunk(
 
 
 def _date_to_add(source: Source, tags: dict[str, str]) -> float | None:
-    """Return the date that an original states in some other way than by the usual tag, in seconds since 1970.
+    """Return the recording date to write into a result, in seconds since 1970, or None if none is needed.
 
-    A date that only its name or its modification time gives is not added, since the result has those too.
+    One is needed if the original states its date other than in a ``creation_time`` tag, which is copied with
+    the other ``tags``. A date that comes only from the name or the modification time is not written.
     """
     states_a_date = source.file_metadata(source.name).tagged_time is not None
     if "creation_time" in tags or not states_a_date or not source.recorded:
@@ -224,10 +251,12 @@ def _nominal_rate(source: Source) -> Fraction:
 
 
 def _file_settings(source: Source, packaging: Packaging) -> H264FileSettings:
+    """Return the settings of a result's file. Only a replacement starts at its original's first timestamp."""
     original = packaging.original
     metadata = source.file_metadata(source.name)
     first_timestamp = metadata.first_timestamp or 0.0
-    if first_timestamp < 0:  # FFmpeg says so of a transport stream whose clock is about to start again.
+    # FFmpeg gives a negative start for a transport stream whose 33-bit clock is about to wrap.
+    if first_timestamp < 0:
         first_timestamp = first_timestamp % MPEG_WRAP_SECONDS if packaging.format == "mpegts" else 0.0
     return H264FileSettings(
         format=packaging.format,
@@ -242,7 +271,10 @@ def _file_settings(source: Source, packaging: Packaging) -> H264FileSettings:
 
 
 def _as_stored(frames: Iterable[Frame], source: Source, progress: Progress) -> Generator[Frame, None, None]:
-    """Yield a source's frames with ``stored_planes``, and without the camera's packets. Report progress."""
+    """Yield a source's frames as 4:2:0 in their stored orientation, and report progress.
+
+    The original's compressed packets, which a ``Frame`` may carry, are not needed and are dropped.
+    """
     label = f"Shrinking {Path(source.name).name}"
     metadata = source.file_metadata(source.name)
     total = round(metadata.rate * source.input_seconds)

@@ -1,5 +1,7 @@
-"""The command ``shrink``: write a file or a tree again as ordinary H.264, beside the originals or in place.
+"""The command ``shrink``: write a file or a tree again as ordinary H.264, to an output or over the originals.
 
-Start at ``run.py``. ``task.py`` takes each file through its steps, ``read_back.py`` checks the result, and
-``in_place.py`` has every rule and step for replacing an original. The encoding is in ``jobs/shrinking/``.
+``api.py`` checks the arguments, and ``run.py`` chooses the videos: start there. ``task.py`` takes each video
+through its steps, and ``read_back.py`` checks the result. ``in_place.py`` lists the conditions for replacing
+an original, and replaces it. ``skip_cache.py`` remembers the files that need not be tried again. The encoding
+is in ``jobs/shrinking/``.
 """

@@ -20,13 +20,14 @@ from ..api import parse_accepted_losses, parse_seconds
 from .run import run_shrink
 from .task import ShrinkOptions
 
-# The qualities that can be asked for, in dB. Above these, hardly any camera's file would shrink.
+# The lowest and highest ``psnr``, in dB. Above it, hardly any camera's file would shrink.
 _PSNR_RANGE = 25.0, 50.0
+# The lowest and highest ``floor``, in dB.
 _FLOOR_RANGE = 10.0, 40.0
-# By default, the files of a tree are left alone for this long after they were last written.
+# By default, the files of a folder are left alone for this long after they were last written.
 _DEFAULT_TREE_AGE = "10m"
-# Larger than any picture, for checking a region before its picture is known.
-_ANY_SIDE = 2**31
+# A width and height in pixels beyond any picture's, for checking a region before its video is opened.
+_UNLIMITED_SIDE = 2**31
 
 
 def shrink(
@@ -50,22 +51,24 @@ def shrink(
     """Write a camera's videos again as ordinary H.264. Returns what ``lrat-video shrink --json`` prints.
 
     What moves stays sharp, and noise and the flutter of leaves are left out. Each result is read back before
-    it counts. If one file is given and it fails, that raises. In a tree, it has its row and counts in
-    ``failed``.
+    it gets its name. If ``source`` is one file, a failure raises LratError. In a folder, a video that fails
+    gets a row with the reason, and counts in ``failed``. A video that is better left as it is, as when it
+    would hardly shrink, is ``skipped``, and is not copied to ``output``.
 
     Args:
         source: A video, or a folder of videos.
         output: The MP4 to write, or for a folder the folder to mirror it in.
-        in_place: Replace each original under its own name, in place of writing to ``output``.
-        psnr: Objects come within 3 dB of this. By default it is 38.
-        floor: No 16x16 cell of any frame is worse, in its 4x4 means. By default it is 11 below ``psnr``.
+        in_place: Replace each original under its own name, instead of writing to ``output``.
+        psnr: Moving objects come within 3 dB of this, on average over a file. From 25 to 50, by default 38.
+        floor: The lowest quality of any 16x16 cell in any frame, measured on the means of its 4x4 patches.
+            From 10 to 40 dB, by default 11 below ``psnr``.
         keyframes: The time from one keyframe to the next. Seconds, or text such as "10s".
-        ignore: Regions that are kept only to the floor, each as X, Y, W, H.
-        older_than: Leave alone the files that are younger. By default "10m" for a folder, and 0 for one file.
+        ignore: Regions that are kept only to the floor, each as X, Y, W, H in pixels of the upright picture.
+        older_than: Leave newer files alone. Seconds or text, by default "10m" for a folder and 0 for a file.
         fps: The frame rate of videos that state none.
         drop: The kinds of loss despite which an original is replaced, such as ``"metadata"``.
         dry_run: Only estimate the sizes, from samples. Nothing is written, and ``output`` is not needed.
-        force: Overwrite existing outputs.
+        force: Overwrite an existing output. For a folder, only the same videos' earlier results are replaced.
         jobs: How many files are worked on at once. By default one for every two cores.
         scheduler: The address of a Dask scheduler, whose workers take the files if they see them.
         progress: Called with a label, the steps done, and their total or None.
@@ -92,7 +95,7 @@ def shrink(
         floor=floor,
         keyframe_seconds=keyframe_seconds,
         fps=fps,
-        ignored=tuple(Region.checked(region, _ANY_SIDE, _ANY_SIDE) for region in ignore),
+        ignored=tuple(Region.checked(region, _UNLIMITED_SIDE, _UNLIMITED_SIDE) for region in ignore),
         is_in_place=in_place,
         is_dry_run=dry_run,
         force=force,

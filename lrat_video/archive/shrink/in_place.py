@@ -1,33 +1,37 @@
-"""Decide whether ``shrink --in-place`` may replace an original, and replace it so that nothing can be lost.
+"""Decide whether ``shrink --in-place`` may replace an original, and replace it in one atomic step.
+
+The *original* is a recorder's file, often one *segment* of a longer stream. The *result* is its shrunk copy.
 
 **An original is replaced only if all of these hold.** The first that fails gives the reason to leave it.
 
-Checked by ``run.py``, for the whole tree:
+Checked by ``run.py``, for all the videos at the start of a run:
 
-1. It is older than ``--older-than``, and ``shrink`` did not write it.
-2. It decodes by itself, and no other file needs it in order to decode, now or when that file arrives
-   (``reasons_from_neighbours``, by the archive's rules in ``streams/``). For Frigate, all of its hour is old
-   enough.
+1. It is older than ``--older-than``.
+2. It decodes by itself, and no other file seems to need it in order to decode, now or when that file arrives
+   (``reasons_from_neighbours``, by the archive's rules in ``streams/``). For the recorder Frigate, all the
+   segments of its hour are old enough.
 
-Checked by ``packaging_for``, before any work:
+Checked by ``packaging_for`` before it is encoded, once ``task.py`` has seen that ``shrink`` did not write it:
 
 3. It is a plain file with one name: no symbolic link, and no other hard links.
 4. Its container can be written, and its recorder can play H.264 beside the segments that are not replaced.
-5. No playlist points into its bytes, and no program is seen to have it open for writing.
+5. No playlist is found that points into its bytes, and no program is seen to have it open for writing. The
+   latter is asked only on Linux, and only of a file that was written in the last ten minutes.
 
 Checked by ``task.py``, on the finished result:
 
-6. The result is clearly smaller, and reads back with every promise kept (``read_back.py``).
-7. It lacks nothing of the original, except what the user accepted with ``--drop`` (``rules.may_be_deleted``).
+6. The result is clearly smaller, has the promised quality, and reads back as it was encoded
+   (``read_back.py``).
+7. It lacks nothing else of the original, except what ``--drop`` accepts (``rules.may_be_deleted``).
 
 Checked by ``replace_original``, last of all:
 
 8. The result can be given the original's owner, mode and times.
-9. The original has not changed, or been removed, since the run found it.
+9. The original is still there, with the size and times that it had when the run found it.
 
 The result is made in a hidden *work folder* beside the original, and takes its place by one rename. So at any
-moment the name has a whole video, old or new. The work folder is locked, which keeps two runs off one file.
-One that a killed run leaves behind is removed by the next.
+moment the name has a whole video, old or new. The work folder is locked, which keeps two runs off one file
+if the disk supports locks. A work folder that a killed run leaves behind is removed by the next run.
 """
 
 import hashlib
@@ -52,9 +56,11 @@ from ..streams.names import last_number, time_in
 from ..streams.predecessors import predecessor, successor
 from ..streams.series import SeriesIndex, SeriesMember
 
-# A work folder's name is this, and a hash of the original's name. A recorder might take that name itself for
-# one of its segments.
+# A work folder's name is this prefix and a hash of the original's name. If it held the original's name
+# unhashed, a recorder might take the folder for one of its segments.
 _WORK_FOLDER_PREFIX = ".lrat-shrink-"
+# The hexadecimal digits of that hash.
+_WORK_FOLDER_HASH_DIGITS = 16
 # The muxer for each container that can be written, by the original's suffix and FFmpeg's name for its format.
 _MUXERS = {
     (".mp4", "mov"): "mp4",
@@ -63,33 +69,37 @@ _MUXERS = {
     (".mkv", "matroska"): "matroska",
     (".ts", "mpegts"): "mpegts",
 }
-# Recorders play consecutive segments of these codecs as one stream, which H.264 would break.
+# Recorders play consecutive segments of these codecs as one stream, which a segment of H.264 would break.
 _JOINED_CODECS = {"hevc", "av1", "vp9"}
 # The path of one of Frigate's segments: 2024-07-25/11/front_door/59.00.mp4.
 _FRIGATE_PATH = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}/[0-9]{2}/[^/]+/[0-9]{2}\.[0-9]{2}\.mp4$")
 # What a playlist of HLS or DASH has if it lists ranges of bytes.
 _BYTE_RANGE = re.compile(rb"BYTERANGE|mediaRange|indexRange")
-# A file is asked whether it is open for writing only if it was written within these seconds. A network disk
-# may always answer yes.
+# The system is asked whether a file is open for writing only if the file was written within this many
+# seconds. A network disk may always answer yes, and none of its files would ever be replaced.
 _MAX_WRITER_PAUSE = 600.0
 # The most bytes of a playlist that are searched for byte ranges.
 _MAX_PLAYLIST_BYTES = 1 << 20
 
 
 def is_frigate_segment(path: str) -> bool:
-    """Whether a file lies where Frigate keeps its recordings."""
+    """Whether a path has the form of one of Frigate's recordings: date/hour/camera/minute.second.mp4."""
     return bool(_FRIGATE_PATH.search(Path(os.path.abspath(path)).as_posix()))
 
 
 def reasons_from_neighbours(
     videos: list[FileEntry], recent_paths: Collection[str], streams: StreamDependencies
 ) -> dict[str, str]:
-    """Return, by path, the reason to leave each of these videos that is tied to another (condition 2)."""
+    """Return, by path, the reasons to leave videos that need another, or that another needs (condition 2).
+
+    ``recent_paths`` are the files that are too recent for ``--older-than``, and may still be growing.
+    """
     reasons = {
         path: f"{dependent} may need it in order to be decoded."
         for path, dependent in streams.dependents_by_path(videos, recent_paths).items()
     }
-    # Frigate plays an hour of one camera with one header, so it is replaced only once all of it may be.
+    # Frigate plays an hour of one camera with one header, and keeps that hour in one folder. So no
+    # segment in a folder is replaced until all of them are old enough.
     recent_folders = {os.path.dirname(path) for path in recent_paths if is_frigate_segment(path)}
     for video in videos:
         if os.path.dirname(video.path) in recent_folders:
@@ -99,6 +109,7 @@ def reasons_from_neighbours(
     for video in videos:
         member = series.member_at(video.path)
         start = member and series.stream_start(member)
+        # ``start`` describes the video's first packets. Without it, nothing can be said here.
         if not member or not start or video.path in reasons:
             continue
         if start.needs_lead_in:
@@ -113,8 +124,10 @@ def reasons_from_neighbours(
 def _may_be_continued(member: SeriesMember, series: SeriesIndex) -> bool:
     """Whether a segment with no known successor may end in a group of pictures that a later file continues.
 
-    The archive keeps that last group where it is unsure. A replacement cannot, so a segment that stands
-    alone, with a time or a counter in its name, must also be seen to end with a whole group.
+    Where ``archive`` is unsure, it stores that last group to be safe. A replacement cannot, so its test,
+    ``ends_inside_a_gop``, is made stricter for one case: a segment with no predecessor, with a time or a
+    counter in its name, in a format that can be cut anywhere. The last group of such a segment counts as
+    whole only if it is exactly as long as the longest of its other groups.
     """
     start = series.stream_start(member)
     end = series.stream_end(member)
@@ -125,7 +138,7 @@ def _may_be_continued(member: SeriesMember, series: SeriesIndex) -> bool:
 
 
 def packaging_for(path: Path, facts: ContainerFacts) -> Packaging:
-    """Return how an original's replacement is packaged, or raise NotShrunkError (conditions 3 to 5)."""
+    """Return the container for an original's replacement, or raise NotShrunkError (conditions 3 to 5)."""
     if path.is_symlink():
         raise NotShrunkError("It is a symbolic link, so replacing it would free nothing.")
     if path.stat().st_nlink > 1:
@@ -134,6 +147,7 @@ def packaging_for(path: Path, facts: ContainerFacts) -> Packaging:
     muxer = _MUXERS.get((path.suffix.lower(), facts.format))
     if muxer is None:
         raise NotShrunkError("Its container cannot be written; use -o, which writes an MP4.")
+    # Fragmented MP4s and transport streams may be joined whatever their codec. Matroska is taken never to be.
     may_be_joined = facts.codec in _JOINED_CODECS or facts.fragmented or muxer == "mpegts"
     if facts.codec != "h264" and muxer != "matroska" and may_be_joined:
         raise NotShrunkError(f"Its recorder may not play H.264 among segments of {facts.codec}; use -o.")
@@ -148,7 +162,11 @@ def packaging_for(path: Path, facts: ContainerFacts) -> Packaging:
 
 
 def _playlist_of_byte_ranges(path: Path) -> Path | None:
-    """Return a playlist that lists byte ranges: any in the file's folder, or one above that names it."""
+    """Return a playlist whose byte ranges may point into this file, or None.
+
+    Any HLS or DASH playlist with byte ranges in the file's folder counts. In the folder above, an HLS
+    playlist counts if it also names the file. Only the first ``_MAX_PLAYLIST_BYTES`` of each are searched.
+    """
     folder = Path(os.path.abspath(path)).parent
     for playlist in (*folder.glob("*.m3u8"), *folder.glob("*.mpd"), *folder.parent.glob("*.m3u8")):
         with suppress(OSError), playlist.open("rb") as file:
@@ -159,15 +177,18 @@ def _playlist_of_byte_ranges(path: Path) -> Path | None:
 
 
 def _is_open_for_writing(path: Path) -> bool:
-    """Whether Linux refuses a read lease on a file, as it does while that is open for writing."""
+    """Whether a program has a file open for writing, to judge by Linux's refusal of a read lease on it.
+
+    The answer is no on other systems, and where a lease is not allowed, which takes the file's owner or root.
+    """
     if sys.platform != "linux":
         return False
     import fcntl
 
     with path.open("rb") as file:
         try:
-            # The lease ends when the file is closed. Until then a writer would cause a signal, which by
-            # default ends this process. This one is ignored.
+            # The lease ends when the file is closed. If a writer opens the file before then, this process
+            # gets a signal. The usual one, SIGIO, would end it, so ask for SIGURG, which is ignored.
             fcntl.fcntl(file, fcntl.F_SETSIG, signal.SIGURG)
             fcntl.fcntl(file, fcntl.F_SETLEASE, fcntl.F_RDLCK)
         except OSError as error:
@@ -179,10 +200,10 @@ def _is_open_for_writing(path: Path) -> bool:
 def work_folder_beside(original: Path) -> Iterator[Path]:
     """Make and lock the work folder for an original, and remove it with all its files after the block.
 
-    Raise NotShrunkError if another run has it.
+    Raise NotShrunkError if another run holds the lock.
     """
-    digest = hashlib.sha256(os.fsencode(original.name)).hexdigest()[:16]
-    with _cleared_and_locked(original.with_name(_WORK_FOLDER_PREFIX + digest)) as folder:
+    digest = hashlib.sha256(os.fsencode(original.name)).hexdigest()[:_WORK_FOLDER_HASH_DIGITS]
+    with _locked_then_removed(original.with_name(_WORK_FOLDER_PREFIX + digest)) as folder:
         yield folder
 
 
@@ -190,18 +211,19 @@ def remove_abandoned_work(folder: Path) -> None:
     """Remove the work folders in this folder that no run has locked."""
     for work_folder in folder.glob(f"{_WORK_FOLDER_PREFIX}*"):
         if work_folder.is_dir() and not work_folder.is_symlink():
-            with suppress(NotShrunkError, OSError), _cleared_and_locked(work_folder):
+            with suppress(NotShrunkError, OSError), _locked_then_removed(work_folder):
                 pass
 
 
 @contextmanager
-def _cleared_and_locked(folder: Path) -> Iterator[Path]:
-    """Hold the lock of a work folder, which is made if need be. Then remove the folder with all its files."""
+def _locked_then_removed(folder: Path) -> Iterator[Path]:
+    """Make a work folder if need be, and hold its lock. After the block, remove the folder and its files."""
     try:
         with lock_folder(folder), translate_write_errors(folder.parent):
             try:
                 yield folder
             finally:
+                # The lock file is hidden, and ``lock_folder`` removes it.
                 for path in folder.glob("[!.]*"):
                     path.unlink(missing_ok=True)
     except BusyError:
@@ -212,12 +234,15 @@ def _cleared_and_locked(folder: Path) -> Iterator[Path]:
 
 
 def _copy_ownership(original: Path, result: Path) -> None:
-    """Give a result its original's owner, mode, times and extended attributes, or raise NotShrunkError."""
-    wanted = original.stat()
-    present = result.stat()
+    """Give a result its original's owner, mode and times, or raise NotShrunkError.
+
+    Extended attributes are copied too, where the system allows it.
+    """
+    original_stat = original.stat()
+    result_stat = result.stat()
     try:
-        if (present.st_uid, present.st_gid) != (wanted.st_uid, wanted.st_gid):
-            os.chown(result, wanted.st_uid, wanted.st_gid)
+        if (result_stat.st_uid, result_stat.st_gid) != (original_stat.st_uid, original_stat.st_gid):
+            os.chown(result, original_stat.st_uid, original_stat.st_gid)
         shutil.copystat(original, result)
     except PermissionError:
         raise NotShrunkError(
@@ -228,10 +253,12 @@ def _copy_ownership(original: Path, result: Path) -> None:
 def replace_original(entry: FileEntry, result: Path) -> None:
     """Put a finished result in its original's place, or raise NotShrunkError (conditions 8 and 9)."""
     original = Path(entry.path)
-    with result.open("r+b") as file:  # It is opened first, as the original's mode may not allow writing.
+    # The result is opened before it gets the original's mode, which may not allow writing.
+    with result.open("r+b") as file:
         if stat_entry(entry.path, entry.name) == entry:
             _copy_ownership(original, result)
             sync_to_disk(file.fileno())
+    # Flushing takes time, so look at the original again just before the rename.
     if stat_entry(entry.path, entry.name) != entry:
         raise NotShrunkError("It changed during this run.")
     rename_durably(result, original)

@@ -1,15 +1,19 @@
 """Check a shrunk video against its original, and read it back from the disk, before it is given its name.
 
-The check has two halves, so that the original is decoded only once:
+``task.py`` makes one ``ResultChecker`` for each *result*, the shrunk copy of an *original*. A *frame* is the
+original's, and a *picture* is the result's. There may be fewer pictures, since a frame in which nothing
+changes is left out. The check has two halves, so that the original need not be decoded again:
 
-1. While the video is encoded, each of the original's frames is compared with the decoded picture that a
-   player will show at its time. The worst 16x16 cell counts, by its 4x4 means, and the caller holds that
-   against the *floor*. The measure is the archive's (``verify/frame_error.py``), and shares nothing with
-   the encoder's. Each picture's time and hash are noted.
+1. While the video is encoded, each frame is compared with the decoded picture that a player will show at its
+   time. The worst 16x16 cell counts, by the means of its 4x4 patches, and the caller compares that with the
+   *floor*, the lowest quality allowed. The measure is the archive's (``verify/frame_error.py``), whose
+   arithmetic is apart from the encoder's. The pictures' times and their hash are noted.
 2. The finished file is flushed, and decoded from the disk. It must give those very pictures at those times.
 
 Any other picture or time is an error. Whatever else the result lacks of the original, such as a second video
-stream or a tag, is a *shortfall*, just as in an archive (``rules.py``).
+stream or a tag, is a *shortfall*. It is returned, and the caller decides whether to accept it. Each track of
+sound or subtitles is compared by the hash of its bytes and by when it starts and ends, but not by the times
+of the packets in between.
 """
 
 from array import array
@@ -36,10 +40,11 @@ from ...media.read.source import ReadOptions, Source
 from ...report.metrics import psnr
 from ..verify.frame_error import measure_frame_errors
 
-# A file's coarser ticks may move a picture's time by up to this many seconds.
+# A picture's time may be off by this many seconds, since a container may round times to milliseconds.
 _TIME_TOLERANCE = 0.0011
-# Converted sound may start or end this many seconds from the original's, for its encoder's padding.
-_SOUND_TOLERANCE = 0.3
+# A track may start or end this many seconds from the original's. That allows for the padding of converted
+# sound, but applies to copied sound and to subtitles too.
+_TRACK_TOLERANCE = 0.3
 
 
 class _TrackSummary:
@@ -50,10 +55,10 @@ class _TrackSummary:
         self.start: float | None = None
         self.end = 0.0
 
-    def lasts_as_long_as(self, other: "_TrackSummary") -> bool:
+    def has_same_span_as(self, other: "_TrackSummary") -> bool:
         """Whether two tracks start and end at about the same times."""
         start_error = abs((self.start or 0) - (other.start or 0))
-        return max(start_error, abs(self.end - other.end)) <= _SOUND_TOLERANCE
+        return max(start_error, abs(self.end - other.end)) <= _TRACK_TOLERANCE
 
 
 class _VideoSummary:
@@ -89,16 +94,17 @@ class ResultChecker:
         self._colour = stored_format(original).colour
         self._expected = _VideoSummary(original)
         self._worst_error = 0.0
-        self._ends_with_a_picture = False
+        # If the last frame were left out, the result would end too soon.
+        self._is_last_frame_written = False
 
     def add_frame(self, encoded: EncodedFrame) -> None:
-        """Measure a frame against the picture that stands for it, and note that picture if it is new."""
+        """Measure a frame against the picture that is shown at its time, and note that picture if new."""
         colour = self._colour
         _, cell_error = measure_frame_errors(
             encoded.frame.planes, encoded.shown, colour, colour, is_coarse=True
         )
         self._worst_error = max(self._worst_error, cell_error)
-        self._ends_with_a_picture = encoded.packet is not None
+        self._is_last_frame_written = encoded.packet is not None
         if encoded.packet:
             self._expected.add_picture(encoded.shown, encoded.frame.time * self._tick)
 
@@ -114,7 +120,9 @@ class ResultChecker:
     def read_back(self, path: Path, is_replacement: bool, progress: Progress) -> list[Shortfall]:
         """Return what the finished result lacks, or raise LratError unless it gives the measured pictures.
 
-        If it ``is_replacement`` for its original, sound counts as kept only if its bytes are the same.
+        The list includes the losses that were found in reading the original, such as damage. With
+        ``is_replacement``, the result is to take the original's place. Sound then counts as kept only if its
+        bytes are the same. Otherwise it may have been converted, and only its start and end are compared.
         """
         with path.open("r+b") as file:
             sync_to_disk(file.fileno())
@@ -130,14 +138,17 @@ class ResultChecker:
         return [*self._original.shortfalls, *shortfalls]
 
     def _play(self, result: Source, progress: Progress) -> _VideoSummary:
-        """Decode a file as a player does, on all cores, and return what it gives."""
+        """Decode a result as a player does, on all cores, and return what it gives.
+
+        Times count from the first picture. A decoding error ends the summary early, for the caller to find.
+        """
         summary = _VideoSummary(result)
         label = f"Reading back {Path(self._original.name).name}"
         with open_video(Path(result.name)) as video, suppress(av.FFmpegError):
             video.stream.codec_context.thread_type = "AUTO"
             tick = as_fraction(video.stream.time_base)
             retimer = SideTrackRetimer(storable_tracks(video.container), summary.add_side_packet)
-            origin = None
+            origin = None  # The first picture's time on the file's clock, in seconds.
             for packet in video.container.demux():
                 # The empty packets at the end have the right ``stream``, but not the right ``stream_index``.
                 index = packet.stream.index if packet.stream else None
@@ -157,18 +168,22 @@ class ResultChecker:
         return summary
 
     def _failure(self, fault: str) -> LratError:
+        """Return the error for a bad result. ``fault`` continues the sentence "The shrunk copy ..."."""
         return LratError(
             f"The shrunk copy of {self._original.name} {fault}, so it was thrown away; check the disk, and "
             "report this if it happens again."
         )
 
     def _check_pictures(self, result: Source, actual: _VideoSummary) -> None:
-        """Raise LratError unless a file shows the pictures that were measured, when and how it should."""
+        """Raise LratError unless a file shows the pictures that were measured.
+
+        They must come at the same times, and with the original's colour range and rotation.
+        """
         expected = self._expected
         if actual.pictures_hash.digest() != expected.pictures_hash.digest():
             raise self._failure("does not decode to the pictures that were encoded")
         time_error = np.abs(np.subtract(actual.times, expected.times)).max()
-        if time_error > _TIME_TOLERANCE or not self._ends_with_a_picture:
+        if time_error > _TIME_TOLERANCE or not self._is_last_frame_written:
             raise self._failure("does not show its pictures at the original's times")
         has_same_range = stored_format(result).colour.limited == self._colour.limited
         if not has_same_range or result.orientation != self._original.orientation:
@@ -181,18 +196,22 @@ class ResultChecker:
             copy = actual.tracks[number] if number < len(actual.tracks) else _TrackSummary()
             has_same_bytes = copy.hash.digest() == wanted.hash.digest()
             may_differ = track.is_sound and not needs_same_sound
-            if not (copy.lasts_as_long_as(wanted) and (has_same_bytes or may_differ)):
+            if not (copy.has_same_span_as(wanted) and (has_same_bytes or may_differ)):
                 kind = LossKind.SOUND if track.is_sound else LossKind.SUBTITLES
                 yield Shortfall(f"The {kind} of {self._original.name} cannot be copied exactly.", kind)
 
     def _extras_shortfalls(self, result: Source, is_replacement: bool) -> Iterator[Shortfall]:
-        """Yield a shortfall if the original has bytes beside its pictures and tracks that are not kept."""
-        kept = Counter(extra.data for extra in result.extras())
+        """Yield one shortfall that names all the original's extras that the result lacks, if there are any.
+
+        *Extras* are a file's bytes that are neither pictures nor tracks, such as a maker's own MP4 boxes.
+        """
+        # Each of the original's extras uses up one of the result's with the same bytes.
+        unmatched = Counter(extra.data for extra in result.extras())
         missing_labels = []
         for extra in self._original.extras():
-            kept[extra.data] -= 1
-            # A segment's place in its recorder's stream means nothing anywhere else.
-            if kept[extra.data] < 0 and (is_replacement or extra.label != MEDIAMTX_LABEL):
+            unmatched[extra.data] -= 1
+            # The recorder MediaMTX notes a segment's place in its stream. Only a replacement needs that.
+            if unmatched[extra.data] < 0 and (is_replacement or extra.label != MEDIAMTX_LABEL):
                 missing_labels.append(extra.label)
         if missing_labels:
             labels = ", ".join(dict.fromkeys(missing_labels))

@@ -1,15 +1,18 @@
 """One run of ``lrat-video shrink``: find the videos, choose those to work on, and gather a row for each.
 
-``api.py`` checks the arguments and calls ``run_shrink``, which takes these steps:
+A *row* is the report on one video, as ``--json`` prints it. A *result* is a video's shrunk copy, and a *tree*
+is a folder with its subfolders. ``api.py`` checks the arguments and calls ``run_shrink``, which takes these
+steps:
 
 1. Find the videos, as ``archive`` does (``discover.py``). For a single file, its folder's other files are
    looked at too, since a recorder's segments may need each other in order to decode.
-2. Leave those that are too recent, or that an earlier run has finished with (``skip_cache.py``). In place,
-   also leave those that are tied to a neighbour (``in_place.py``).
+2. Skip those that are too recent. In a tree, also skip those whose result is there already, or that an
+   earlier run decided to leave (``skip_cache.py``). With ``--in-place``, also skip those that need another
+   segment in order to decode, or that another needs (``in_place.py``).
 3. Name each result, and group each camera's consecutive videos into tasks (``task.py``).
-4. Run the tasks, here or on a Dask cluster (``task_runner.py``).
+4. Run the tasks, here or on a Dask cluster (``task_runner.py``). A single file is shrunk here, with no task.
 
-A dry run samples only a few videos of each camera, and takes the others to shrink as those do.
+A dry run samples only a few videos of each camera, and takes the others to shrink by the same share.
 """
 
 import logging
@@ -42,7 +45,8 @@ from .task import Outcome, ShrinkOptions, ShrinkTask, VideoShrinker, VideoToShri
 
 log = logging.getLogger(__name__)
 
-# A task has at most this many videos. The first starts with a new scene model, which costs a few bytes.
+# A task has at most this many videos. Smaller tasks spread better over workers, but each must learn the
+# camera's scene afresh, which makes its first result a little larger.
 _MAX_TASK_VIDEOS = 20
 # A dry run samples at most this many videos of each camera.
 _MAX_SAMPLED_VIDEOS = 8
@@ -63,10 +67,14 @@ def run_shrink(
     scheduler: str | None,
     progress: Progress,
 ) -> ShrinkResult:
-    """Shrink a video or a tree into ``output``, or as ``options`` say without one."""
+    """Shrink a video or a tree, and return the rows and their totals.
+
+    ``output`` is None with ``--in-place``, and may be in a dry run. ``older_than`` is in seconds.
+    """
     began = time.perf_counter()
     with ExitStack() as stack:
-        # The archive's rules for a recorder's streams also look at what is stored, which here is nothing.
+        # The rules for which segments need each other are the archive's, and they consult its catalogue of
+        # stored files. There is no archive here, so they get an empty catalogue in memory.
         catalogue = Catalogue(source, stack.enter_context(closing(Database(None))))
         if source.is_dir():
             _check_output_folder(source, output)
@@ -99,6 +107,7 @@ def _check_output_folder(source: Path, output: Path | None) -> None:
 
 
 def _is_recent(entry: FileEntry, older_than: float) -> bool:
+    """Whether a file is younger than ``older_than`` seconds. With 0 none is, even if dated in the future."""
     return bool(older_than) and entry.stamp.age(time.time()) < older_than
 
 
@@ -110,7 +119,7 @@ def _shrink_file(
     catalogue: Catalogue,
     progress: Progress,
 ) -> ShrinkRow:
-    """Shrink one video, and raise LratError if that fails."""
+    """Shrink or skip a single video, and return its row. Raise LratError if that fails."""
     if not os.path.lexists(path):
         raise InputError(f"{path} does not exist; pass a video, or a folder of videos.")
     if output and output.is_dir():
@@ -121,9 +130,8 @@ def _shrink_file(
         check_target(output, options.force, [path])
 
     siblings = next(walk_tree(path.parent, follow_links=True)).files
-    entry = next((other for other in siblings if other.name == path.name), None) or stat_entry(
-        str(path), path.name
-    )
+    listed_entry = next((other for other in siblings if other.name == path.name), None)
+    entry = listed_entry or stat_entry(str(path), path.name)
     if entry.error:
         raise InputError(entry.error)
     videos = [other for other in siblings if has_clip_suffix(other.name)]
@@ -141,10 +149,10 @@ def _shrink_file(
     video = VideoToShrink(entry._replace(path=str(path)), output, streams.link_for(entry))
     if reason:
         return plain_row(video.entry, "skipped", reason)
-    return _reported(VideoShrinker(options, progress).shrink(video))
+    return _log_and_get_row(VideoShrinker(options, progress).shrink(video))
 
 
-def _reported(outcome: Outcome) -> ShrinkRow:
+def _log_and_get_row(outcome: Outcome) -> ShrinkRow:
     """Log a video's warnings and its failure, and return its row."""
     for warning in outcome.warnings:
         log.warning("%s", warning)
@@ -154,7 +162,7 @@ def _reported(outcome: Outcome) -> ShrinkRow:
 
 
 class _TreeRun:
-    """The steps for a tree, and the rows that they have made so far. Call ``run`` once."""
+    """One run over a tree. Making it finds the videos, and ``run``, which is called once, does the rest."""
 
     def __init__(
         self, root: Path, output: Path | None, options: ShrinkOptions, older_than: float, catalogue: Catalogue
@@ -164,7 +172,9 @@ class _TreeRun:
         self._options = options
         self._older_than = older_than
         self._cache = SkipCache(root, options)
+        # The rows so far, by the video's path.
         self._rows: dict[str, ShrinkRow] = {}
+        # The names that this run has given out. Two videos, such as a.ts and a.mkv, may want the same one.
         self._claimed_outputs: set[Path] = set()
 
         tree = find_recordings(root, output or root, follow_links=False)
@@ -180,7 +190,7 @@ class _TreeRun:
         self._streams = StreamDependencies(self._videos, catalogue, tree.passed_over)
 
     def run(self, jobs: int | None, scheduler: str | None, progress: Progress) -> list[ShrinkRow]:
-        """Return the row of every video, in the order of their names."""
+        """Shrink, estimate or skip each video, and return the rows in the order of the videos' names."""
         is_dry_run = self._options.is_dry_run
         if self._options.is_in_place and not is_dry_run:
             for folder in walk_tree(self._root, follow_links=False):
@@ -204,16 +214,17 @@ class _TreeRun:
     def _choose_videos(self) -> Iterator[VideoToShrink]:
         """Yield the videos to work on, and give each of the others its row."""
         recent_paths = {entry.path for entry in self._videos if _is_recent(entry, self._older_than)}
-        finished = {entry.path: reason for entry in self._videos if (reason := self._cache.reason_for(entry))}
-        reasons = finished | dict.fromkeys(recent_paths, "It is too recent for --older-than.")
+        cached = {entry.path: reason for entry in self._videos if (reason := self._cache.reason_for(entry))}
+        # The reasons to skip, by path. Where a video has several, the right side of each ``|`` wins.
+        reasons = cached | dict.fromkeys(recent_paths, "It is too recent for --older-than.")
         if self._options.is_in_place:
-            # A file that a run has finished with decodes by itself, so it needs no other.
-            others = [entry for entry in self._videos if entry.path not in finished and not entry.error]
-            reasons = reasons_from_neighbours(others, recent_paths, self._streams) | reasons
+            # A file in the cache passed this check in an earlier run, so it needs no other file to decode.
+            unchecked = [entry for entry in self._videos if entry.path not in cached and not entry.error]
+            reasons = reasons_from_neighbours(unchecked, recent_paths, self._streams) | reasons
 
         for entry in self._videos:
             if entry.error:
-                self._rows[entry.path] = _reported(Outcome(plain_row(entry, "failed", entry.error)))
+                self._rows[entry.path] = _log_and_get_row(Outcome(plain_row(entry, "failed", entry.error)))
             elif entry.path in reasons:
                 self._rows[entry.path] = plain_row(entry, "skipped", reasons[entry.path])
             elif starts_blank(entry.path):
@@ -227,7 +238,8 @@ class _TreeRun:
     def _output_for(self, entry: FileEntry) -> Path | None:
         """Return the name for a video's result: a free one, or that of its result from an earlier run.
 
-        Any other file keeps its name, even with ``--force``, since recorders use their names again.
+        If another file has the name, the result gets a number, even with ``--force``. Recorders use their
+        names again, so that file may be the only copy of older footage. With no output folder, return None.
         """
         if self._output is None:
             return None
@@ -254,7 +266,10 @@ class _TreeRun:
         has_stopped = threading.Event()
 
         def report_or_stop(label: str, done: int, total: int | None) -> None:
-            """End a task on another thread at its next frame, once this thread was interrupted."""
+            """Report a task's progress, or end the task if the run has stopped, as after Ctrl-C.
+
+            Tasks on other threads do not get the interrupt, but they call this at each frame.
+            """
             if has_stopped.is_set():
                 raise KeyboardInterrupt
             progress(label, done, total)
@@ -274,9 +289,12 @@ class _TreeRun:
                     self._record(video, outcome)
 
     def _record(self, video: VideoToShrink, outcome: Outcome) -> None:
-        """Give a video its row, with its paths as the user gave them, which a worker's are not."""
+        """Keep a video's row, and add the video to the skip cache if later runs should leave it too.
+
+        A worker reports absolute paths, so the row gets back the paths as the user gave them.
+        """
         entry = video.entry
-        row = _reported(outcome)
+        row = _log_and_get_row(outcome)
         row["input"] = entry.path
         if row["output"]:
             row["output"] = str(video.output or entry.path)
@@ -285,7 +303,7 @@ class _TreeRun:
             self._cache.add(entry, row["reason"])
 
     def _extend_estimates(self, videos: list[VideoToShrink]) -> None:
-        """Give one camera's videos that were not sampled the share to which the sampled ones shrink."""
+        """Estimate one camera's unsampled videos, by the share of their size that the sampled ones keep."""
         sampled = [self._rows[video.entry.path] for video in videos if video.entry.path in self._rows]
         share = sum(row["bytes"] for row in sampled) / sum(row["input_bytes"] for row in sampled)
         for video in videos:
@@ -296,11 +314,15 @@ class _TreeRun:
 
 
 def _is_video_name(name: str) -> bool:
+    """Whether a name is that of a video. Other commands also take NumPy arrays as clips, but not this one."""
     return has_clip_suffix(name) and not name.lower().endswith(".npy")
 
 
 def _is_result_of(path: Path, original: FileEntry) -> bool:
-    """Whether ``shrink`` wrote a file from this original, to judge by the original's size and time."""
+    """Whether ``shrink`` wrote the file at ``path`` from this original.
+
+    A result has its original's modification time, and states its original's size in its video stream.
+    """
     with suppress(LratError, OSError):
         if path.is_file() and original.was_modified_at(path.stat().st_mtime):
             return read_container_facts(path).shrunk_from_bytes == original.stamp.size

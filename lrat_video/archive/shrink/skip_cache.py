@@ -1,8 +1,9 @@
 """Remember which files of a tree ``shrink`` has finished with, so that a nightly run passes over them.
 
-Those are the files that it found to be shrunk already, and those that it tried and left, as for little gain.
-Without the cache, each run would encode the latter again. An entry counts only for the same options and the
-same version, and while the file keeps its size and times. It can only make a run leave a file alone.
+``run.py`` adds the files that it found to be shrunk already, and those that it tried and left for a lasting
+reason, such as too little gain. Without the cache, each run would encode the latter again. An entry is the
+reason as the user reads it. It counts only for the same options and the same version of lrat-video, and while
+the file keeps its size and times. A file that has an entry is never replaced.
 
 The cache is a JSON file in the user's cache folder, as a recorder's tree must hold nothing of ours. It may be
 deleted at any time, and a cache that cannot be read or written is no error.
@@ -19,22 +20,30 @@ from ...base.files import staged_outputs
 from ...base.walker import FileEntry
 from .task import ShrinkOptions
 
+# The hexadecimal digits of the hash in a cache file's name.
+_NAME_HASH_DIGITS = 32
+
 
 class SkipCache:
-    """The reasons to leave a tree's files. Only the entries that this run asks for, or adds, are saved."""
+    """The reasons for which earlier runs left a tree's files.
+
+    Only the entries that this run looks up or adds are saved, so those of deleted files drop out.
+    """
 
     def __init__(self, tree: Path, options: ShrinkOptions) -> None:
-        # Two options do not change what becomes of a file, and a set's order differs between runs.
-        deciding = options._replace(is_dry_run=False, force=False, accepted_losses=frozenset())
-        key = repr([os.path.realpath(tree), __version__, deciding, sorted(options.accepted_losses)])
-        self._path = _cache_folder() / f"shrink-{hashlib.sha256(key.encode()).hexdigest()[:32]}.json"
+        # Each tree, version and set of options has its own file. A dry run and ``force`` do not change why a
+        # video is left. The accepted losses are sorted, because a set's order differs between runs.
+        key_options = options._replace(is_dry_run=False, force=False, accepted_losses=frozenset())
+        key = repr([os.path.realpath(tree), __version__, key_options, sorted(options.accepted_losses)])
+        digest = hashlib.sha256(key.encode()).hexdigest()[:_NAME_HASH_DIGITS]
+        self._path = _cache_folder() / f"shrink-{digest}.json"
         self._old_reasons: dict[str, str] = {}
         self._reasons: dict[str, str] = {}
         with suppress(OSError, ValueError, TypeError):
             self._old_reasons = dict(json.loads(self._path.read_bytes()))
 
     def reason_for(self, entry: FileEntry) -> str | None:
-        """Return why an earlier run left this very file, or None if none did."""
+        """Return why an earlier run left this unchanged file, or None. The entry is kept for the next run."""
         reason = self._old_reasons.get(_key_of(entry))
         if not isinstance(reason, str):
             return None
@@ -59,4 +68,5 @@ def _cache_folder() -> Path:
 
 
 def _key_of(entry: FileEntry) -> str:
+    """Return a file's key in the cache: its size, modification and change times, and path under the tree."""
     return f"{entry.stamp} {entry.name}"

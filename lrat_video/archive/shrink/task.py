@@ -1,12 +1,16 @@
-"""Shrink some consecutive videos of one camera, each through all its steps, and give each its row.
+"""Shrink consecutive videos of one camera, and report what became of each.
 
-A ``ShrinkTask`` runs in this process or on a Dask worker (``task_runner.py``). Its videos share one scene
-model, so each starts with what the last has taught. For each video:
+``run.py`` makes each ``ShrinkTask``, which runs in this process or on a Dask worker (``task_runner.py``). Its
+videos share a *scene model*, which learns the camera's background, so each starts with what the last has
+taught. A *result* is the shrunk copy of an *original*, and a *row* is its entry in what ``--json`` prints.
+Two qualities are *promised*: the mean PSNR of the moving objects, and the *floor*, which is the lowest PSNR
+of any 16x16 cell. For each video:
 
-1. Leave it if ``shrink`` wrote it.
-2. Encode it into a hidden folder (``jobs/shrinking/video.py``), and again if it falls short of a promise.
-3. Read the result back (``read_back.py``).
-4. Give the result its name. In place, ``in_place.py`` has the conditions for that.
+1. Skip it if ``shrink`` wrote it.
+2. Encode it into a hidden folder (``jobs/shrinking/video.py``). If it misses a promise, try again with higher
+   targets, and in the end skip it.
+3. Read the result back (``read_back.py``), and list its *shortfalls*: what else it lacks of the original.
+4. Move the result to its output, or over the original. ``in_place.py`` has the conditions for the latter.
 
 A dry run only estimates the size (``jobs/shrinking/estimate.py``).
 """
@@ -43,12 +47,21 @@ from ..rules import Coverage, Verdict, may_be_deleted, reason_to_withhold
 from .in_place import packaging_for, replace_original, work_folder_beside
 from .read_back import ResultChecker
 
-# The decibels by which the encoder aims above the promises: at first, and each time that it falls short.
-_MARGINS = 0.0, 1.5, 4.0
+# How far above the promises the encoder aims in each attempt at a video, in dB.
+_ATTEMPT_MARGINS_DB = 0.0, 1.5, 4.0
 
 
 class ShrinkOptions(NamedTuple):
-    """What the user asks for. ``lrat_video.shrink`` describes each field, under its flag's name."""
+    """The checked arguments of ``lrat_video.shrink`` that decide what becomes of each video.
+
+    Attributes:
+        psnr: The objects are promised ``OBJECT_GAP_DB`` less than this, in dB.
+        floor: The floor that is promised, in dB.
+        fps: The frame rate of videos that state none.
+        ignored: The regions of the upright picture that are kept only to the floor.
+        force: An existing output may be overwritten.
+        accepted_losses: The kinds of shortfall despite which an original is replaced, from ``--drop``.
+    """
 
     psnr: float
     floor: float
@@ -62,16 +75,16 @@ class ShrinkOptions(NamedTuple):
 
     @property
     def encoder_settings(self) -> ReplenishSettings:
-        """The settings with which the encoder keeps the promises."""
+        """The encoder's settings for the first attempt, whose targets are exactly the promises."""
         return ReplenishSettings(self.psnr - OBJECT_GAP_DB, self.floor, self.keyframe_seconds, self.ignored)
 
 
 class VideoToShrink(NamedTuple):
-    """One original.
+    """An original that was chosen to be shrunk, and where its result goes.
 
     Attributes:
-        output: Where its result goes, or None if it is replaced or only estimated.
-        link: What must be decoded before it, if its recorder cuts between keyframes.
+        output: The result's path. It is None with ``--in-place``, and in a dry run without an output.
+        link: The packets of earlier files that must be decoded first, if the recorder cuts between keyframes.
     """
 
     entry: FileEntry
@@ -83,7 +96,7 @@ class Outcome(NamedTuple):
     """What became of one original.
 
     Attributes:
-        is_final: Another run with the same options would leave the file again, as long as it is unchanged.
+        is_final: It was skipped, and later runs with the same options should skip it while it is unchanged.
         warnings: Sentences for the user. They are returned and not logged, as a worker has no terminal.
     """
 
@@ -93,7 +106,7 @@ class Outcome(NamedTuple):
 
 
 def plain_row(entry: FileEntry, status: ShrinkStatus, reason: str | None) -> ShrinkRow:
-    """Return the row of an original that has no result, and so stays as large as it is."""
+    """Return an original's row with no output and an unchanged size. A caller with a result fills that in."""
     return {
         "input": entry.path,
         "output": None,
@@ -107,7 +120,7 @@ def plain_row(entry: FileEntry, status: ShrinkStatus, reason: str | None) -> Shr
 
 
 class ShrinkTask(NamedTuple):
-    """Consecutive videos of one camera. It has the methods of ``task_runner.ArchiveTask``."""
+    """Consecutive videos of one camera, as one unit of work. It follows ``task_runner.ArchiveTask``."""
 
     videos: list[VideoToShrink]
     options: ShrinkOptions
@@ -129,7 +142,7 @@ class ShrinkTask(NamedTuple):
         return self._replace(videos=videos)
 
     def run(self, executor: ChunkExecutor, progress: Progress) -> list[Outcome]:
-        """Shrink each video. One that fails does not stop the others."""
+        """Shrink each video. One that fails does not stop the others. ``executor`` is not used."""
         shrinker = VideoShrinker(self.options, progress)
         outcomes = []
         for video in self.videos:
@@ -140,7 +153,7 @@ class ShrinkTask(NamedTuple):
         return outcomes
 
     def failure_result(self, error: str) -> list[Outcome]:
-        """Return a failure for each video."""
+        """Return a failure for each video, for when the task as a whole raised an error."""
         return [Outcome(plain_row(video.entry, "failed", error)) for video in self.videos]
 
 
@@ -165,15 +178,16 @@ class VideoShrinker:
         self._model_size: tuple[int, int] | None = None
 
     def shrink(self, video: VideoToShrink) -> Outcome:
-        """Take one video through its steps. Raise LratError if that fails."""
+        """Shrink, estimate or skip one video, and return the outcome. Raise LratError if that fails."""
         entry = video.entry
         try:
             with errors_naming_file(entry.path):
                 return self._shrink(video)
         except LratError as error:
+            # A symbolic link never counts as changed, so that it keeps its own reason.
             has_changed = stat_entry(entry.path, entry.name) != entry and not os.path.islink(entry.path)
             if self._options.is_in_place and has_changed:
-                # Its recorder may well have expired it, which explains any error.
+                # The recorder may have deleted the file or written to it, which would explain any error.
                 return Outcome(plain_row(entry, "skipped", "It changed during this run."))
             if isinstance(error, NotShrunkError):
                 return Outcome(plain_row(entry, "skipped", str(error)), error.is_final)
@@ -182,23 +196,24 @@ class VideoShrinker:
             raise
 
     def _shrink(self, video: VideoToShrink) -> Outcome:
+        """Estimate a video, write it to its output, or replace it. Raise NotShrunkError to skip it."""
         path = Path(video.entry.path)
         facts = read_container_facts(path, video.link)
         if facts.shrunk_from_bytes is not None:
             raise NotShrunkError("It is shrunk already.", is_final=True)
-        is_in_place = self._options.is_in_place
-        packaging = (
-            packaging_for(path, facts) if is_in_place else Packaging("mp4", facts, is_replacement=False)
-        )
+        if self._options.is_in_place:
+            packaging = packaging_for(path, facts)
+        else:
+            packaging = Packaging("mp4", facts, is_replacement=False)
 
         if self._options.is_dry_run:
             return self._estimate(video, packaging)
         if video.output:
-            return self._write_beside(video, video.output, packaging)
+            return self._write_to_output(video, video.output, packaging)
         return self._replace(video, packaging)
 
     def _estimate(self, video: VideoToShrink, packaging: Packaging) -> Outcome:
-        """Return the row that a video would probably get."""
+        """Return a video's row with its estimated size, or raise NotShrunkError if it would gain little."""
         self._progress(f"Sampling {Path(video.entry.path).name}", 0, None)
         source = self._open(video)
         size = estimate_shrunk_bytes(source, packaging.format, self._options.encoder_settings, self._model)
@@ -208,7 +223,7 @@ class VideoShrinker:
         row["bytes"] = size
         return Outcome(row)
 
-    def _write_beside(self, video: VideoToShrink, output: Path, packaging: Packaging) -> Outcome:
+    def _write_to_output(self, video: VideoToShrink, output: Path, packaging: Packaging) -> Outcome:
         """Write a video's result to ``output``. What the result lacks is a warning, as the original stays."""
         entry = video.entry
         inputs = [Path(entry.path)]
@@ -220,11 +235,12 @@ class VideoShrinker:
         return Outcome(row, warnings=tuple(dict.fromkeys(warnings)))
 
     def _replace(self, video: VideoToShrink, packaging: Packaging) -> Outcome:
-        """Put a video's result in its place, unless the result lacks something that the user did not drop."""
+        """Replace an original with its result, unless that has a shortfall which ``--drop`` does not name."""
         entry = video.entry
         original = Path(entry.path)
         with work_folder_beside(original) as folder:
             result = self._encode_and_read_back(video, folder / f"video{original.suffix}", packaging)
+            # The read-back has shown that every decoded frame is covered, so only the shortfalls decide.
             verdict = Verdict(Coverage.FULL, result.shortfalls)
             if not may_be_deleted(verdict, self._options.accepted_losses):
                 raise NotShrunkError(
@@ -235,10 +251,14 @@ class VideoShrinker:
         return Outcome(row)
 
     def _encode_and_read_back(self, video: VideoToShrink, path: Path, packaging: Packaging) -> _Result:
-        """Write a video's result to ``path``, and raise unless it keeps the promises."""
+        """Write a video's result to ``path``, and check it.
+
+        Raise NotShrunkError if it gains too little or no attempt keeps the promises. Raise another LratError
+        if it does not read back, or if the original has changed.
+        """
         source = self._open(video)
         promised = self._options.encoder_settings
-        for margin in _MARGINS:
+        for margin in _ATTEMPT_MARGINS_DB:
             settings = promised._replace(
                 object_psnr=promised.object_psnr + margin, floor=promised.floor + margin
             )

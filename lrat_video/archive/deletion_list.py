@@ -61,8 +61,9 @@ from .rules import Coverage, may_be_deleted, reason_to_withhold
 from .streams.dependencies import StreamDependencies, dependency_reason
 
 _LEAD_IN_DOUBT_REASON = (
-    "Its first frames are not stored: the segment before it may be from another run of the recorder, and the "
-    "next keyframe does not show otherwise, or has not come yet. Keep this file, as later runs try again."
+    "Its first frames are not stored, because it is not certain which segment comes before it: there may be "
+    "another run of the recorder, a missing segment, or a clock that was set back. Keep this file. Later "
+    "runs try again, since a keyframe or a segment that is yet to come may settle it."
 )
 
 

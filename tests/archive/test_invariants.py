@@ -45,7 +45,7 @@ STREAM_KINDS = st.sampled_from(
     ]
 )
 # Seconds by which the times in the names step in the middle of a stream. With None, the names only count.
-CLOCK_CHANGES = st.sampled_from([None, None, 0, -3600, 3600])
+CLOCK_CHANGES = st.sampled_from([None, None, 0, -3600, 3600, -20, 8])
 STREAM_SEGMENTS = 6
 FIRST_STREAM_CODE = 2000
 MAX_RESTARTS = 3

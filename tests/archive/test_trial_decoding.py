@@ -244,20 +244,97 @@ def test_a_segment_does_not_follow_an_earlier_one_whose_time_the_clock_has_passe
     )
 
 
+def put_slowly(suffix, date, cuts, names, modified, keyint=10):
+    """Write a run of one frame a second, cut at these frames, with these seconds as names and file times."""
+    frames = np.concatenate([coded(range(cuts[-1])), coded([date] * cuts[-1])], axis=1)
+    whole = film(Path("whole.ts"), frames, rate=1, parameters=f"keyint={keyint}:bframes=0", crf=20)
+    with av.open(str(whole)) as container:
+        packets = [packet for packet in container.demux(video=0) if packet.size]
+        for (first, end), name, seconds in zip(pairwise(cuts), names, modified, strict=True):
+            if suffix == ".h264":
+                data = b"".join(map(bytes, packets[first:end]))
+            else:
+                data = muxed(packets[first:end], container.streams.video[0], suffix)
+            aged(rewrite(f"rec/gate/{dated_name(LONG_AGO + name)}{suffix}", data), LONG_AGO + seconds)
+
+
 @pytest.mark.parametrize("upload_delay", [0, 6])
 def test_two_cameras_whose_names_fit_each_other_are_withheld_and_not_mixed(run, upload_delay):
-    for date, first_start in ((MONDAY, 0), (TUESDAY, 1)):
-        frames = np.concatenate([coded(range(30)), coded([date] * 30)], axis=1)
-        whole = film(Path("whole.mp4"), frames, rate=1, parameters="keyint=10:bframes=0", crf=20)
-        with av.open(str(whole)) as container:
-            packets = [packet for packet in container.demux(video=0) if packet.size]
-            for first, end in pairwise([0, 5, 15, 25]):
-                data = muxed(packets[first:end], container.streams.video[0], ".mp4")
-                path = rewrite(f"rec/gate/{dated_name(LONG_AGO + first_start + first)}.mp4", data)
-                aged(path, LONG_AGO + first_start * (1 + upload_delay) + end)
+    cuts = np.array([0, 5, 15, 25])
+    put_slowly(".mp4", MONDAY, cuts, names=cuts[:-1], modified=cuts[1:])
+    put_slowly(".mp4", TUESDAY, cuts, names=cuts[:-1] + 1, modified=cuts[1:] + 1 + upload_delay)
     assert len(archive_and_delete()) == 6
     from_keyframes = [*range(5), *range(10, 15), *range(20, 25)]
     assert stored_frames() == frames_of(MONDAY, from_keyframes) + frames_of(TUESDAY, from_keyframes)
+
+
+def test_the_two_passes_of_the_repeated_hour_are_not_taken_for_two_cameras(run):
+    cuts = np.array([0, 5, 15, 25])
+    put_slowly(".mp4", MONDAY, cuts, names=cuts[:-1], modified=cuts[1:])
+    put_slowly(".mp4", TUESDAY, cuts, names=cuts[:-1] + 1, modified=cuts[1:] + 3601)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(25)) + frames_of(TUESDAY, range(25))
+
+
+@pytest.mark.parametrize("suffix", [".ts", ".mp4", ".h264"])
+@pytest.mark.parametrize("seconds_back", [11, 15, 21, 34])
+@pytest.mark.parametrize("moves_file_times", [False, True])
+def test_a_clock_that_is_set_back_by_a_few_segments_costs_no_frames(
+    run, suffix, seconds_back, moves_file_times
+):
+    cuts = np.array([0, 5, 15, 25, 35, 45, 55, 65])
+    clock_error = np.where(cuts[:-1] >= 35, -seconds_back, 0)
+    put_slowly(suffix, MONDAY, cuts, cuts[:-1] + clock_error, cuts[1:] + moves_file_times * clock_error)
+    archive_and_delete()
+    # A lead-in that is many names away is found on the second night, among the stored tails.
+    withheld = archive_and_delete()
+
+    frames = stored_frames()
+    assert sorted(set(frames)) == frames
+    assert set(frames) <= set(frames_of(MONDAY, range(65)))
+    # A frame that is not stored is in a withheld segment, and so is the keyframe that it needs.
+    names = [dated_name(LONG_AGO + start) + suffix for start in cuts[:-1] + clock_error]
+    for _, frame in set(frames_of(MONDAY, range(65))) - set(frames):
+        for needed_frame in (frame // 10 * 10, frame):
+            assert names[np.searchsorted(cuts, needed_frame, side="right") - 1] in withheld
+    if suffix == ".ts":
+        assert withheld == []
+
+
+def test_a_short_mp4_that_ends_where_another_starts_below_zero_is_not_its_lead_in(run):
+    frames = np.concatenate([coded(range(37)), coded([MONDAY] * 37)], axis=1)
+    whole = film(Path("whole.ts"), frames, rate=1, parameters="keyint=15:bframes=2:b-adapt=0", crf=20)
+    with av.open(str(whole)) as container:
+        packets = [packet for packet in container.demux(video=0) if packet.size]
+        for first, end in pairwise([0, 4, 7, 17, 27, 37]):
+            data = muxed(packets[first:end], container.streams.video[0], ".mp4")
+            aged(rewrite(f"rec/gate/{dated_name(LONG_AGO + first)}.mp4", data), LONG_AGO + end)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(37))
+
+
+def test_a_clock_that_steps_forward_is_no_hole_where_timestamps_and_file_times_meet(run):
+    # No keyframe follows the last join, so a lead-in that was in doubt could not be confirmed.
+    cuts = np.array([0, 5, 15, 25, 35])
+    put_slowly(".ts", MONDAY, cuts, names=[0, 5, 15, 33], modified=cuts[1:], keyint=50)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(35))
+
+
+def test_a_counter_that_starts_again_is_no_sign_of_a_clock_that_was_set_back(run):
+    # Uploads are uneven, so the ring's last file is finished about when seg1 begins. No keyframe follows to
+    # confirm a lead-in that is in doubt.
+    for number, (counter, modified) in enumerate([(7, 1), (8, 2), (9, 3), (0, 3.6), (1, 4.4)]):
+        put(
+            [number],
+            MONDAY,
+            modified,
+            spacing=0,
+            kind="by the clock, MP4 with B-frames",
+            name=f"seg{counter}",
+        )
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(50))
 
 
 def test_a_late_first_segment_wins_over_that_of_the_run_before(run, put_in_phase):
@@ -277,15 +354,8 @@ def test_a_raw_segment_is_not_decoded_across_a_missing_one(run, put_in_phase):
 
 
 def test_two_cameras_whose_segments_end_together_but_start_apart_are_not_mixed(run):
-    for date, first_start, cuts in ((MONDAY, 0, [0, 15, 25]), (TUESDAY, 11, [0, 5, 15])):
-        frames = np.concatenate([coded(range(30)), coded([date] * 30)], axis=1)
-        whole = film(Path("whole.mp4"), frames, rate=1, parameters="keyint=10:bframes=0", crf=20)
-        with av.open(whole) as container:
-            packets = [packet for packet in container.demux(video=0) if packet.size]
-            for first, end in pairwise(cuts):
-                data = muxed(packets[first:end], container.streams.video[0], ".mp4")
-                path = rewrite(f"rec/gate/{dated_name(LONG_AGO + first_start + first)}.mp4", data)
-                aged(path, LONG_AGO + first_start + end)
+    put_slowly(".mp4", MONDAY, [0, 15, 25], names=[0, 15], modified=[15, 25])
+    put_slowly(".mp4", TUESDAY, [0, 5, 15], names=[11, 16], modified=[16, 26])
     assert len(archive_and_delete()) == 4
     monday = frames_of(MONDAY, [*range(15), *range(20, 25)])
     assert stored_frames() == monday + frames_of(TUESDAY, [*range(5), *range(10, 15)])
@@ -318,9 +388,9 @@ def test_two_uploads_that_change_places_are_no_sign_of_a_clock_that_was_set_back
 
 
 def test_a_hole_is_not_hidden_by_a_pause_just_before_it(run, put_in_phase):
-    put_in_phase(".h264", MONDAY, {0: 0, 1: 3, 2: 6, 3: 12})
-    put_in_phase(".h264", TUESDAY, {5: 18, 6: 21, 7: 24})
-    assert dated_name(LONG_AGO + 18) + ".h264" in archive_and_delete()
+    put_in_phase(".h264", MONDAY, {0: 0, 1: 2, 2: 4, 3: 7})
+    put_in_phase(".h264", TUESDAY, {5: 11, 6: 13, 7: 15})
+    assert dated_name(LONG_AGO + 11) + ".h264" in archive_and_delete()
     assert stored_frames() == frames_of(MONDAY, range(35)) + frames_of(TUESDAY, range(50, 75))
 
 

@@ -29,7 +29,9 @@ from ...media.bitstream.continuity import StreamLink
 from ..catalogue.catalogue import Catalogue
 from ..discover import starts_blank
 from .contiguity import rivals_before
+from .interleaving import interleaved_neighbours
 from .lead_ins import LeadInChoice, LeadInFinder
+from .names import time_in
 from .predecessors import possible_predecessors, predecessor, previous_across_gap
 from .series import SeriesIndex, SeriesMember
 
@@ -64,8 +66,8 @@ class StreamDependencies:
     def is_in_doubt(self, entry: FileEntry) -> bool:
         """Whether an earlier segment fits before a recording, but was refused for lack of confirmation.
 
-        The earlier segment may be of another run, or a segment may be missing between the two. The recording
-        is then decoded without the earlier segment's pictures.
+        The earlier segment may be of another run, a segment may be missing between the two, or the clock may
+        have been set back. The recording is then decoded without the earlier segment's pictures.
         """
         return self._choice_for(entry).is_in_doubt
 
@@ -118,7 +120,14 @@ class StreamDependencies:
         if lacks_pictures:
             # Keep every segment that might be the one just before. Rivals are segments that all fit there,
             # and between which only the decoded pictures can decide.
-            needed += [*possible_predecessors(self.series, member), *rivals_before(self.series, member)]
+            needed += possible_predecessors(self.series, member)
+            needed += rivals_before(self.series, member)
+        has_no_lead_in = lacks_pictures and (is_in_doubt or not predecessor(self.series, member))
+        if has_no_lead_in and time_in(member.name) is not None:
+            # The clock may have been set back. The real predecessor then has a later name than ``member``,
+            # and is either the file that was written last before it, or one of the interleaved files.
+            last_written = next(self.series.earlier_by_time(member), None)
+            needed += [last_written, *interleaved_neighbours(self.series, member)]
         if is_in_doubt:
             # A lead-in is confirmed at the next keyframe, which may be in a later file. Keep the files up to
             # that keyframe, so that the lead-in can be judged again the next time the archive is updated.

@@ -23,7 +23,9 @@ check are (seg5, seg6) and (seg6, seg7).
 
 ``predecessors.py`` gives the likeliest chain. But a new run may use the names and timestamps of the last run
 again, so that chain may be of the wrong run. If several chains fit, or if a join is in doubt (``doubts.py``),
-the jump in the decoded pictures decides (``trial_decoding.py``).
+the jump in the decoded pictures decides (``trial_decoding.py``). Where two *passes* of footage are
+interleaved in the names, as after a clock is set back, only timestamps can make a join
+(``interleaving.py``).
 
 ``dependencies.py`` is the only caller. It uses ``find`` to get a lead-in, and the other public methods to
 learn which files must not be deleted while a segment may still need them.
@@ -38,6 +40,7 @@ from ...base.h26x.packets import PASSTHROUGH_CODECS
 from ...media.bitstream.continuity import LeadIn, StreamTail
 from .contiguity import abutting_before, clocks_are_contiguous, rivals_before, timestamps_are_contiguous
 from .doubts import is_join_in_doubt
+from .interleaving import interleaved_neighbours
 from .predecessors import predecessor, previous_across_gap, successor
 from .series import SeriesIndex, SeriesMember
 from .trial_decoding import REFRESH_STARTS_TO_RENEW, decodes_cleanly, jump_at_keyframe
@@ -58,8 +61,8 @@ class LeadInChoice(NamedTuple):
 
     Attributes:
         lead_in: What to decode before the segment, or None if nothing is needed or nothing was found.
-        is_in_doubt: Whether a chain fits before the segment, but was refused because the pictures did not
-            confirm it. ``lead_in`` then has at most the parameter sets.
+        is_in_doubt: Whether the earlier pictures were refused, because the decoded pictures did not confirm
+            a chain, or because two passes are interleaved. ``lead_in`` then has at most the parameter sets.
     """
 
     lead_in: LeadIn | None
@@ -87,12 +90,29 @@ class LeadInFinder:
         if start is None or not start.needs_lead_in:
             return LeadInChoice(None)
 
-        candidates = self._candidates(member, start.codec) if start.lacks_pictures else []
-        lead_in = self._choose(member, candidates)
-        if lead_in:
-            return LeadInChoice(lead_in)
+        is_in_doubt = start.lacks_pictures and self._crosses_interleaved_passes(member)
+        if start.lacks_pictures and not is_in_doubt:
+            candidates = self._candidates(member, start.codec)
+            lead_in = self._choose(member, candidates)
+            if lead_in:
+                return LeadInChoice(lead_in)
+            is_in_doubt = bool(candidates)
         sets_only = self._lead_in_of(member, [], start.codec)
-        return LeadInChoice(sets_only if sets_only.tail.sets else None, is_in_doubt=bool(candidates))
+        return LeadInChoice(sets_only if sets_only.tail.sets else None, is_in_doubt)
+
+    def _crosses_interleaved_passes(self, member: SeriesMember) -> bool:
+        """Whether a join since the last keyframe lacks timestamps and is among interleaved passes.
+
+        If nothing fits before ``member``, the answer is whether ``member`` itself is among such passes.
+        """
+        chain = self._from_last_keyframe(self.chain_before(member))
+        if not chain:
+            return bool(interleaved_neighbours(self.series, member))
+        return any(
+            not timestamps_are_contiguous(self.series, previous, following)
+            and interleaved_neighbours(self.series, following)
+            for previous, following in pairwise([*chain, member])
+        )
 
     def _candidates(self, member: SeriesMember, codec: str) -> list[_Candidate]:
         """Return the lead-ins of the likeliest chain and of its alternatives, if they are decodable."""

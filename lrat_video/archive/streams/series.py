@@ -148,11 +148,6 @@ class SeriesIndex:
         end = self.stream_end(member)
         return end is not None and end.has_keyframe
 
-    def start_time(self, member: SeriesMember) -> float | None:
-        """Return a member's first timestamp in seconds, or None if it has none or cannot be read."""
-        start = self.stream_start(member)
-        return start.time if start else None
-
     def end_time(self, member: SeriesMember) -> float | None:
         """Return the seconds at which a member's timestamps end, or None if it has none or cannot be read."""
         end = self.stream_end(member)

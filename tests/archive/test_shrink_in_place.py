@@ -4,6 +4,7 @@ import errno
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import av
@@ -96,6 +97,10 @@ def in_a_playlist_above(path):
     rewrite("index.m3u8", b"#EXTM3U\n#EXT-X-BYTERANGE:100@0\nrec/a.mp4\n")
 
 
+def late_in_a_long_manifest_above(path):
+    rewrite("index.mpd", b" " * 2_000_000 + b'<SegmentURL media="rec/a.mp4" mediaRange="0-99"/>')
+
+
 def in_a_dash_manifest(path):
     rewrite("rec/index.mpd", b'<SegmentURL mediaRange="0-99"/>')
 
@@ -125,6 +130,7 @@ def with_a_trailer(path):
         (in_a_playlist, "byte ranges"),
         (in_a_playlist_above, "byte ranges"),
         (in_a_dash_manifest, "byte ranges"),
+        (late_in_a_long_manifest_above, "byte ranges"),
         (misnamed, "container"),
         (hevc, "hevc"),
         (damaged, "--drop damage"),
@@ -168,12 +174,30 @@ def test_a_lone_segment_is_left_unless_it_ends_with_a_whole_group_of_pictures(ru
     assert [row["status"] for row in run("shrink", "rec", "--in-place")["files"]] == ["skipped", "shrunk"]
 
 
-def test_a_file_that_is_open_for_writing_is_left(run):
+@pytest.mark.parametrize("set_time", [recent, aged])
+def test_a_file_that_is_open_for_writing_is_left(run, set_time):
     path = recording("a.ts")
-    recent(path)
+    set_time(path)
     with path.open("ab"):
         assert "open for writing" in reasons(run("shrink", path, "--in-place"))["a.ts"]
     assert reasons(run("shrink", path, "--in-place")) == {"a.ts": None}
+
+
+def test_a_disk_that_calls_every_file_open_is_believed_only_of_recent_ones(run, monkeypatch):
+    monkeypatch.setattr(in_place, "_is_lease_refused", lambda path: True)
+    path = recording("a.ts")
+    recent(path)
+    assert "open for writing" in reasons(run("shrink", path, "--in-place"))["a.ts"]
+    assert reasons(run("shrink", aged(path), "--in-place")) == {"a.ts": None}
+
+
+def test_two_runs_on_a_disk_without_locks_write_different_results(run, monkeypatch):
+    monkeypatch.setattr(in_place, "lock_folder", nullcontext)
+    with (
+        in_place.result_path_beside(Path("a.ts")) as first,
+        in_place.result_path_beside(Path("a.ts")) as second,
+    ):
+        assert first != second
 
 
 def test_timestamps_just_before_a_transport_streams_clock_wraps_are_kept(run):
@@ -248,8 +272,8 @@ def test_an_owner_that_cannot_be_kept_leaves_the_original(run, monkeypatch):
 
 def test_a_second_run_leaves_the_file_that_the_first_is_working_on(run):
     path = recording("rec/a.mp4")
-    with in_place.work_folder_beside(path) as folder:
-        half_written = rewrite(folder / "video.mp4", b"half")
+    with in_place.result_path_beside(path) as result:
+        half_written = rewrite(result, b"half")
         assert reasons(run("shrink", "rec", "--in-place")) == {"a.mp4": "Another run is shrinking it."}
         assert half_written.read_bytes() == b"half"
     assert names_under("rec") == ["rec/a.mp4"]

@@ -15,8 +15,7 @@ Checked by ``packaging_for`` before it is encoded, once ``task.py`` has seen tha
 
 3. It is a plain file with one name: no symbolic link, and no other hard links.
 4. Its container can be written, and its recorder can play H.264 beside the segments that are not replaced.
-5. No playlist is found that points into its bytes, and no program is seen to have it open for writing. The
-   latter is asked only on Linux, and only of a file that was written in the last ten minutes.
+5. No playlist is found that points into its bytes.
 
 Checked by ``task.py``, on the finished result:
 
@@ -27,18 +26,22 @@ Checked by ``task.py``, on the finished result:
 Checked by ``replace_original``, last of all:
 
 8. The result can be given the original's owner, mode and times.
-9. The original is still there, with the size and times that it had when the run found it.
+9. No program is seen to have the original open for writing. Only Linux can tell.
+10. The original is still there, with the size and times that it had when the run found it.
 
 The result is made in a hidden *work folder* beside the original, and takes its place by one rename. So at any
 moment the name has a whole video, old or new. The work folder is locked, which keeps two runs off one file
-if the disk supports locks. A work folder that a killed run leaves behind is removed by the next run.
+if the disk supports locks. Where it does not, each run still renames only the result that it wrote. A
+work folder that a killed run leaves behind is removed by the next run.
 """
 
 import hashlib
 import os
 import re
+import secrets
 import shutil
 import signal
+import string
 import sys
 import time
 from collections.abc import Collection, Iterator
@@ -61,6 +64,8 @@ from ..streams.series import SeriesIndex, SeriesMember
 _WORK_FOLDER_PREFIX = ".lrat-shrink-"
 # The hexadecimal digits of that hash.
 _WORK_FOLDER_HASH_DIGITS = 16
+# The name of a result in its work folder has this many random letters.
+_RESULT_NAME_LETTERS = 12
 # The muxer for each container that can be written, by the original's suffix and FFmpeg's name for its format.
 _MUXERS = {
     (".mp4", "mov"): "mp4",
@@ -75,11 +80,9 @@ _JOINED_CODECS = {"hevc", "av1", "vp9"}
 _FRIGATE_PATH = re.compile(r"[0-9]{4}-[0-9]{2}-[0-9]{2}/[0-9]{2}/[^/]+/[0-9]{2}\.[0-9]{2}\.mp4$")
 # What a playlist of HLS or DASH has if it lists ranges of bytes.
 _BYTE_RANGE = re.compile(rb"BYTERANGE|mediaRange|indexRange")
-# The system is asked whether a file is open for writing only if the file was written within this many
-# seconds. A network disk may always answer yes, and none of its files would ever be replaced.
+# A network disk may say that every file is open for writing. It is then believed only of the files that were
+# written within this many seconds.
 _MAX_WRITER_PAUSE = 600.0
-# The most bytes of a playlist that are searched for byte ranges.
-_MAX_PLAYLIST_BYTES = 1 << 20
 
 
 def is_frigate_segment(path: str) -> bool:
@@ -156,28 +159,40 @@ def packaging_for(path: Path, facts: ContainerFacts) -> Packaging:
 
     if playlist := _playlist_of_byte_ranges(path):
         raise NotShrunkError(f"{playlist} lists byte ranges, which would go stale; use -o.")
-    if time.time() - path.stat().st_mtime < _MAX_WRITER_PAUSE and _is_open_for_writing(path):
-        raise NotShrunkError("A program may still have it open for writing.")
     return Packaging(muxer, facts, is_replacement=True)
 
 
 def _playlist_of_byte_ranges(path: Path) -> Path | None:
     """Return a playlist whose byte ranges may point into this file, or None.
 
-    Any HLS or DASH playlist with byte ranges in the file's folder counts. In the folder above, an HLS
-    playlist counts if it also names the file. Only the first ``_MAX_PLAYLIST_BYTES`` of each are searched.
+    Any HLS or DASH playlist with byte ranges in the file's folder counts. In the folder above, such a
+    playlist counts if it also names the file.
     """
     folder = Path(os.path.abspath(path)).parent
-    for playlist in (*folder.glob("*.m3u8"), *folder.glob("*.mpd"), *folder.parent.glob("*.m3u8")):
-        with suppress(OSError), playlist.open("rb") as file:
-            text = file.read(_MAX_PLAYLIST_BYTES)
-            if _BYTE_RANGE.search(text) and (playlist.parent == folder or os.fsencode(path.name) in text):
+    for playlist in (*_playlists_in(folder), *_playlists_in(folder.parent)):
+        with suppress(OSError):
+            text = playlist.read_bytes()
+            if (playlist.parent == folder or os.fsencode(path.name) in text) and _BYTE_RANGE.search(text):
                 return playlist
     return None
 
 
-def _is_open_for_writing(path: Path) -> bool:
-    """Whether a program has a file open for writing, to judge by Linux's refusal of a read lease on it.
+def _playlists_in(folder: Path) -> list[Path]:
+    return [*folder.glob("*.m3u8"), *folder.glob("*.mpd")]
+
+
+def _may_have_a_writer(original: FileEntry, closed_file: Path) -> bool:
+    """Whether a program may have an original open for writing.
+
+    ``closed_file`` is on the same disk, and nothing has it open. It shows whether that disk can tell.
+    """
+    if not _is_lease_refused(Path(original.path)):
+        return False
+    return original.stamp.age(time.time()) < _MAX_WRITER_PAUSE or not _is_lease_refused(closed_file)
+
+
+def _is_lease_refused(path: Path) -> bool:
+    """Whether Linux refuses a read lease on a file, as it does while a program has the file open for writing.
 
     The answer is no on other systems, and where a lease is not allowed, which takes the file's owner or root.
     """
@@ -197,14 +212,16 @@ def _is_open_for_writing(path: Path) -> bool:
 
 
 @contextmanager
-def work_folder_beside(original: Path) -> Iterator[Path]:
-    """Make and lock the work folder for an original, and remove it with all its files after the block.
+def result_path_beside(original: Path) -> Iterator[Path]:
+    """Make and lock the work folder for an original, and yield a name in it that no other run will use.
 
-    Raise NotShrunkError if another run holds the lock.
+    After the block, remove the folder and its files. Raise NotShrunkError if another run holds the lock.
     """
     digest = hashlib.sha256(os.fsencode(original.name)).hexdigest()[:_WORK_FOLDER_HASH_DIGITS]
     with _locked_then_removed(original.with_name(_WORK_FOLDER_PREFIX + digest)) as folder:
-        yield folder
+        # Letters alone, since a recorder may take digits for the time of a segment.
+        token = "".join(secrets.choice(string.ascii_lowercase) for _ in range(_RESULT_NAME_LETTERS))
+        yield folder / f"{token}{original.suffix}"
 
 
 def remove_abandoned_work(folder: Path) -> None:
@@ -251,14 +268,15 @@ def _copy_ownership(original: Path, result: Path) -> None:
 
 
 def replace_original(entry: FileEntry, result: Path) -> None:
-    """Put a finished result in its original's place, or raise NotShrunkError (conditions 8 and 9)."""
+    """Put a finished result in its original's place, or raise NotShrunkError (conditions 8 to 10)."""
     original = Path(entry.path)
     # The result is opened before it gets the original's mode, which may not allow writing.
     with result.open("r+b") as file:
-        if stat_entry(entry.path, entry.name) == entry:
-            _copy_ownership(original, result)
-            sync_to_disk(file.fileno())
-    # Flushing takes time, so look at the original again just before the rename.
+        _copy_ownership(original, result)
+        sync_to_disk(file.fileno())
+    # Flushing takes time, so these checks come just before the rename.
+    if _may_have_a_writer(entry, closed_file=result):
+        raise NotShrunkError("A program may still have it open for writing.")
     if stat_entry(entry.path, entry.name) != entry:
         raise NotShrunkError("It changed during this run.")
     rename_durably(result, original)

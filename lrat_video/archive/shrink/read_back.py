@@ -42,9 +42,11 @@ from ..verify.frame_error import measure_frame_errors
 
 # A picture's time may be off by this many seconds, since a container may round times to milliseconds.
 _TIME_TOLERANCE = 0.0011
-# A track may start or end this many seconds from the original's. That allows for the padding of converted
-# sound, but applies to copied sound and to subtitles too.
-_TRACK_TOLERANCE = 0.3
+# A copied track may start or end this many seconds from the original's, as containers store the length of a
+# last packet differently.
+_COPIED_TRACK_TOLERANCE = 0.05
+# The same for sound that may have been converted, which pads it.
+_CONVERTED_TRACK_TOLERANCE = 0.3
 
 
 class _TrackSummary:
@@ -55,10 +57,10 @@ class _TrackSummary:
         self.start: float | None = None
         self.end = 0.0
 
-    def has_same_span_as(self, other: "_TrackSummary") -> bool:
-        """Whether two tracks start and end at about the same times."""
+    def has_same_span_as(self, other: "_TrackSummary", tolerance: float) -> bool:
+        """Whether two tracks start and end within ``tolerance`` seconds of each other."""
         start_error = abs((self.start or 0) - (other.start or 0))
-        return max(start_error, abs(self.end - other.end)) <= _TRACK_TOLERANCE
+        return max(start_error, abs(self.end - other.end)) <= tolerance
 
 
 class _VideoSummary:
@@ -196,7 +198,8 @@ class ResultChecker:
             copy = actual.tracks[number] if number < len(actual.tracks) else _TrackSummary()
             has_same_bytes = copy.hash.digest() == wanted.hash.digest()
             may_differ = track.is_sound and not needs_same_sound
-            if not (copy.has_same_span_as(wanted) and (has_same_bytes or may_differ)):
+            tolerance = _CONVERTED_TRACK_TOLERANCE if may_differ else _COPIED_TRACK_TOLERANCE
+            if not (copy.has_same_span_as(wanted, tolerance) and (has_same_bytes or may_differ)):
                 kind = LossKind.SOUND if track.is_sound else LossKind.SUBTITLES
                 yield Shortfall(f"The {kind} of {self._original.name} cannot be copied exactly.", kind)
 

@@ -44,7 +44,7 @@ from ...media.read.source import ReadOptions, Source
 from ...report.results.files import ShrinkRow, ShrinkStatus
 from ...scene.streaming.model import SceneModel
 from ..rules import Coverage, Verdict, may_be_deleted, reason_to_withhold
-from .in_place import packaging_for, replace_original, work_folder_beside
+from .in_place import packaging_for, replace_original, result_path_beside
 from .read_back import ResultChecker
 
 # How far above the promises the encoder aims in each attempt at a video, in dB.
@@ -238,8 +238,8 @@ class VideoShrinker:
         """Replace an original with its result, unless that has a shortfall which ``--drop`` does not name."""
         entry = video.entry
         original = Path(entry.path)
-        with work_folder_beside(original) as folder:
-            result = self._encode_and_read_back(video, folder / f"video{original.suffix}", packaging)
+        with result_path_beside(original) as path:
+            result = self._encode_and_read_back(video, path, packaging)
             # The read-back has shown that every decoded frame is covered, so only the shortfalls decide.
             verdict = Verdict(Coverage.FULL, result.shortfalls)
             if not may_be_deleted(verdict, self._options.accepted_losses):

@@ -105,7 +105,8 @@ def archive(
     request = request._replace(scene=default_scene if scene is None else scene).validated()
 
     # If the arguments ask for some quality, an original that an earlier run stored at less is not listed.
-    # By default, a stored recording only has to meet what its own .lrat file promises.
+    # A full scene counts as asking, even if another argument brought it about. Without any such argument, a
+    # stored recording only has to meet what its own .lrat file promises.
     asks_for_quality = request.scene == "full" or exact_events or psnr is not None or floor is not None
     options = ArchiveOptions(
         recordings_folder=as_path("recordings", recordings),

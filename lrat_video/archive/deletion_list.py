@@ -2,7 +2,8 @@
 
 This is the last step of ``ArchiveRun`` (``run.py``), after the new recordings are stored and read back, and
 of ``info --against`` (``verify/against.py``). **An original is listed exactly if there is no reason to
-withhold it.** lrat-video itself deletes nothing. A *recording* is the content that one or more originals
+withhold it.** Neither command deletes an original itself. ``shrink --in-place`` does replace originals, but
+by conditions of its own (``shrink/in_place.py``). A *recording* is the content that one or more originals
 share, and its *verdict* says how much of it the archive can give back (``rules.py``).
 
 An original is listed only if all of these conditions hold. The first that fails gives the reason.
@@ -15,9 +16,9 @@ Checked by the caller, which reports a failure through ``add_unprocessed``:
 
 Checked by ``_reason_for_recording``, once for all files that have the same content:
 
-2. Opening and storing it raised no error. Nor were its first frames left out because the recorder's file
-   before it, which they need, may be from before a restart. No ``--drop`` accepts that loss, as those frames
-   may be intact.
+2. Opening and storing it raised no error. Nor were its first frames left out because it is not certain which
+   of the recorder's files comes before it, as after a restart, a missing file or a clock that was set back.
+   No ``--drop`` accepts that loss, as those frames may decode once the right file is known.
 3. This is not a dry run.
 4. Reading the archive back showed that it has every frame.
 5. Whatever cannot be given back is of a kind that the user accepted with ``--drop``. For ``ArchiveRun``,

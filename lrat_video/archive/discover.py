@@ -4,6 +4,7 @@ A *recording* is a file with the extension of a video, or a picture that is foot
 other files are *passed over*: they are neither stored nor listed as safe to delete. Among those are
 thumbnails, a folder's only picture if its name has no time, and the ``init.mp4`` of a fragmented stream.
 A recording's file is called an *original*. Its *name* is its path under the tree, with forward slashes.
+``shrink`` finds the videos of a tree in the same way.
 
 Also here, for the whole package, are ``HashedOriginal``, the hash of a folder of pictures, tests on a file's
 name, and tests for a file that a recorder has preallocated and not yet written to.
@@ -159,5 +160,5 @@ def starts_blank(path: str) -> bool:
 
 @functools.lru_cache(16)
 def _hash_of_zeros(size: int) -> ContentHash:
-    """Return the content hash of a file of so many zero bytes."""
+    """Return the content hash of a file of this many zero bytes."""
     return hash_blocks(bytes(min(_BLANK_BYTES, size - start)) for start in range(0, size, _BLANK_BYTES))

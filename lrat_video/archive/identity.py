@@ -234,7 +234,7 @@ class SegmentFinder:
     def segments_of_possible_copies(
         self, original: HashedOriginal, fingerprint: Fingerprint
     ) -> list[StoredSegment]:
-        """Return the segments that may be of a cut, grown or damaged copy of a video. None is compared."""
+        """Return the segments that may be of a cut, grown or damaged copy of a video. No frame is read."""
         if original.is_picture:
             return []
 

@@ -5,9 +5,9 @@ each file's row, and with ``--against``, ``verify/against.py`` compares the file
 recorder's files. The JSON key ``kept`` then lists the originals that are safe to *delete*, because the .lrat
 files keep their footage.
 
-``info`` is not quite read-only. If an archive's catalogue is in the files' folder or above it, damage that
-opening or verifying a file shows is recorded there, so that ``archive`` no longer trusts that file. Verifying
-a file and finding it whole clears such a record.
+``info`` is not quite read-only. If the path that the user named is an archive with a catalogue, or lies in
+one, damage that opening or verifying a file shows is recorded in that catalogue, so that ``archive`` no
+longer trusts the file. Verifying a file and finding it whole clears such a record.
 """
 
 import logging

@@ -217,7 +217,12 @@ def without_smaller_copies(clips: list[PlacedClip]) -> list[PlacedClip]:
 
 
 class _CameraKey(NamedTuple):
-    """What recordings must share to be joined. The first three fields are those of ``Attribution``."""
+    """What recordings must share to be joined. The first three fields are those of ``Attribution``.
+
+    Attributes:
+        ignored_words: The words of the path, such as "motion", that were left out of the camera's name.
+        boot: Usually 0. An unset clock starts again at each boot, and this tells such overlapping runs apart.
+    """
 
     camera: str
     ignored_words: str
@@ -236,7 +241,8 @@ def group_into_files(
 
     Pictures are never joined with videos. Nor are clips whose paths differ in a word such as "motion" that
     was left out of the camera's name, in case it does name a camera. A group ends at a new format or zone,
-    or where videos overlap. A gap between videos ends it only if the camera's clock is unset.
+    or where videos overlap by more than the jitter of their start times. A gap between videos ends it only
+    if the camera's clock is unset.
     """
     groups: list[list[ClipToStore]] = []
     joinable: dict[_CameraKey, list[PlacedClip]] = defaultdict(list)

@@ -3,8 +3,11 @@
 Comparing a stored recording with its *original*, the recorder's file, gives its ``StoredQuality``
 (``verify/comparison.py``), which is cached. At the end of a run of ``archive``, ``rules.apply_requirements``
 checks that against the run's ``QualityRequirements``. What is not met becomes a *shortfall*, so that the
-original is not listed as safe to delete, unless ``--drop detail`` accepts it. A run without any flag for
-quality requires nothing here, and a recording that is stored as the camera's own packets always passes.
+original is not listed as safe to delete, unless ``--drop detail`` accepts it. A recording that is stored as
+the camera's own packets has no ``StoredQuality``, and so always passes.
+
+``api.py`` calls ``from_request`` only if the run has ``--psnr``, ``--floor`` or ``--exact-events``, or has a
+full scene, which ``--max-error`` and ``--motion off`` bring about too. Any other run requires nothing here.
 
 A *cell* is a block of 16x16 pixels. A *coarse* scene, the default of ``archive``, stores moving objects in
 detail, but not noise or stirring leaves. A *full* scene stores the whole picture at the same quality.
@@ -28,11 +31,13 @@ class StoredQuality(NamedTuple):
     Attributes:
         psnr: The target that its .lrat file was made for, in dB, or 0 if it states none. It is no
             measurement, and only a full scene promises it as the mean over the file.
-        worst_cell_psnr: That of the worst cell in any frame, in dB, as measured against the original. For a
-            coarse scene, it is measured on the means of 4x4 pixels.
+        worst_cell_psnr: The PSNR of its worst cell, in dB, as measured against the original. For a coarse
+            scene, it is measured on the means of 4x4 pixels. If it was made of this very original, frames
+            that are damaged in the original are not measured.
         max_error: The largest error of any luma sample in its chunks, in levels, as the encoder measured it.
         is_coarse: It was stored with ``--scene coarse``.
-        has_exact_events: It was stored with ``--exact-events``.
+        has_exact_events: It was stored with ``--exact-events``, which keeps the camera's own packets around
+            each event.
     """
 
     psnr: float
@@ -43,9 +48,9 @@ class StoredQuality(NamedTuple):
 
 
 class QualityRequirements(NamedTuple):
-    """What a stored recording must reach for its original to be listed, beyond its own file's promises.
+    """What a stored recording must reach for its original to be listed as safe to delete.
 
-    The defaults ask for nothing, which is what a run without any flag for quality does.
+    This comes on top of what its own .lrat file promises. The defaults ask for nothing.
 
     Attributes:
         psnr: The lowest PSNR that its file may have been made for, in dB.
@@ -63,7 +68,10 @@ class QualityRequirements(NamedTuple):
 
     @classmethod
     def from_request(cls, request: CompressRequest) -> "QualityRequirements":
-        """Return what this request promises of a new file. With ``--size``, that is no PSNR and no floor."""
+        """Return what this request promises of a new file.
+
+        That includes the default PSNR and floor if the user stated none. With ``--size``, it has neither.
+        """
         settings = request.encoder_settings()
         return cls(
             psnr=None if request.size else settings.psnr,
@@ -74,7 +82,7 @@ class QualityRequirements(NamedTuple):
         )
 
     def unmet_by(self, stored: StoredQuality) -> list[Shortfall]:
-        """Return a shortfall for the first requirement that a stored recording misses, if it misses any."""
+        """Return a list with one shortfall, for the first requirement that is missed, or an empty list."""
         if self.is_full_scene and stored.is_coarse:
             text = "It is stored with a coarse scene, and this run asks for a full one"
         elif self.exact_events and not stored.has_exact_events:

@@ -21,8 +21,8 @@ class RecordingState:
     """One recording, and what this run has done with it so far.
 
     Attributes:
-        copies: The files that have its content. The first is the one that the recorder wrote, and is the one
-            that is read. Only ``archive`` gives more than one.
+        copies: The files that have its content. The first seems to be the one that the recorder wrote, and
+            is the one that is read. Only ``archive`` gives more than one.
         stored_segments: The runs of frames in .lrat files that may hold it.
         verdict: How much of it those really hold, and what they cannot give back.
         clip: What to read, and what to call its .lrat file. If None, both follow from the first copy.

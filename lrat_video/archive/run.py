@@ -6,7 +6,7 @@ writes the ``--list`` file. In between, ``ArchiveRun.run`` takes these steps:
 1. Bring the catalogue up to date, and find the recorder's files, the *originals* (``discover.py``).
 2. Hash those that are old enough, and take those of equal content for one *recording* (``duplicates.py``).
 3. Ask the verifier for a *verdict* on each: how much of it the archive holds (``verify/verifier.py``).
-4. Store what is missing, and read it back (``store_loop.py``). Record the names of its copies.
+4. Store what is missing, and read it back (``store_loop.py``). Record the names of duplicate files.
 5. If the run's flags ask for some quality, check each stored recording against that (``quality.py``).
 6. Decide which originals are safe to delete (``deletion_list.py``), and give each its row (``run_rows.py``).
 
@@ -67,7 +67,7 @@ class ArchiveOptions(NamedTuple):
 
     Attributes:
         recordings_folder: The top of the recorder's tree.
-        storing: How to store new recordings. A dry run lists nothing.
+        storing: How to store new recordings, and whether this is a dry run.
         requirements: The quality that a stored recording must have for its original to be listed.
         older_than: Files that were modified fewer seconds ago are left alone. 0 takes them all.
         accepted_losses: The kinds of loss despite which an original is listed (``--drop``).

@@ -1,7 +1,9 @@
 """Run an archive's tasks: on Dask workers that see the same files, and otherwise in this process.
 
 A *task* writes one .lrat file (``store.StoreTask``), reads one back (``verify.verifier.ReadBackTask``), or
-shrinks some videos (``shrink.task.ShrinkTask``), for which the output folder stands for the archive.
+shrinks some videos (``shrink.task.ShrinkTask``). ``shrink`` has no archive, so there "the archive" means the
+folder that it writes to.
+
 It is cheapest to send a whole task to a worker, but that works only if the worker has the input and the
 archive under the same paths. To tell, this process puts a temporary *token* file in the archive. A worker
 runs a task only if it sees the token, and the task's first input has the same size and mtime as here.
@@ -26,7 +28,7 @@ T_co = TypeVar("T_co", covariant=True)
 
 
 class ArchiveTask(Protocol[T_co]):
-    """Work on one .lrat file that can be sent to another process.
+    """A piece of work, on one .lrat file or on some videos, that can be sent to another process.
 
     Its result must not be falsy, as that would be taken to mean that no worker has run it.
     """
@@ -36,7 +38,10 @@ class ArchiveTask(Protocol[T_co]):
         """The path of an input, by which a worker tells whether it sees the same files."""
 
     def with_absolute_paths(self) -> Self:
-        """Return the same task for a worker, which has another working folder, and may be rerunning it."""
+        """Return the same task for a worker, which has another working folder.
+
+        Dask starts a task again if its worker is lost, so the returned task must cope with an earlier try.
+        """
 
     def run(self, executor: ChunkExecutor, progress: Progress) -> T_co:
         """Do the work, and return its result."""
@@ -69,6 +74,8 @@ class TaskRunner:
                 except Exception as error:
                     return task.failure_result(explain(error))
 
+            # A task counts as one clip. A local executor takes one at a time. A cluster takes ``--jobs`` of
+            # them, or by default one more than it has threads.
             if self.executor.clips_at_once == 1:
                 yield from map(run_task, range(len(tasks)))
             else:

@@ -34,7 +34,7 @@ from ...recorders.records import EarlierRecording
 from .database import CATALOGUE_NAME, Database, archive_containing, connect_existing, is_broken_file
 from .summaries import summary_row
 
-# ``refresh`` reads so many .lrat files for each transaction, and for each report of its progress.
+# ``refresh`` reads this many .lrat files for each transaction, and for each report of its progress.
 _FILES_PER_TRANSACTION = 500
 
 log = logging.getLogger(__name__)
@@ -253,7 +253,10 @@ class Catalogue:
         return [blob_to_text(text) for (text,) in rows]
 
     def last_check(self, file: str) -> LastChecksumCheck:
-        """Return when a file's checksums last matched, and its format. Both are 0 if it is not known."""
+        """Return when a file's checksums last matched, or 0 for never, and the version of its format.
+
+        Both are 0 for a file that is not in the catalogue.
+        """
         query = "SELECT checked, version FROM files WHERE name = ?"
         rows = self.database.connection.execute(query, (self._name_of(file),)).fetchall()
         return LastChecksumCheck(*rows[0]) if rows else LastChecksumCheck(0.0, 0)

@@ -5,9 +5,9 @@ The catalogue records what the .lrat files hold. schema.sql has its tables, and 
 another version, is made anew. One that is locked when it is opened, or that cannot be written, is left as it
 is, and the run goes on with a temporary one.
 
-Only ``archive`` makes a catalogue's file. ``compress`` on a tree and ``info --against`` work with a temporary
-``Database``. Search, the viewer and ``info`` find an archive's catalogue by ``archive_containing``, and open
-it by ``connect_existing``.
+Only ``archive`` makes a catalogue's file. ``compress`` on a tree, ``info --against`` and ``shrink`` work with
+a temporary ``Database``. Search, the viewer and ``info`` find an archive's catalogue by
+``archive_containing``, and open it by ``connect_existing``.
 """
 
 import logging
@@ -52,12 +52,13 @@ class Database:
             self._go_on_without_file(error)
             self.connection = _open_or_create(None)
         self.connection.execute("PRAGMA foreign_keys = ON")
-        self.connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
+        self.connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")  # The minus sign means KiB, not pages.
 
     def run_transaction(self, work: Callable[[sqlite3.Connection], object]) -> None:
         """Do some work in one transaction. On an operational error of SQLite, retry on a copy in memory.
 
-        A full disk must not stop the run, as the user then needs the list of originals to delete most of all.
+        The rest of the run then uses that copy. A full disk must not stop the run, as that is when the user
+        most needs the list of originals to delete.
         """
         try:
             with self.connection:

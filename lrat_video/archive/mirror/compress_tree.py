@@ -1,7 +1,7 @@
 """``compress`` on many clips, or a tree of them: write a folder of .lrat files that mirrors the tree.
 
 A *clip* is a video file or a folder of pictures. ``cli/codec.py`` calls ``compress_tree``, which finds and
-hashes the clips (``inputs.py``), and at last writes the savings table. In between, a ``MirrorUpdate``
+hashes the clips (``inputs.py``), and finally writes the savings table. In between, a ``MirrorUpdate``
 (``update.py``) deals with those that are stored already, mostly by skipping them. The new ones go to the same
 loop as those of ``archive`` (``store_loop.py``).
 
@@ -78,7 +78,7 @@ def compress_tree(
 
     Args:
         request: How to compress each clip.
-        join: Join each camera's consecutive recordings into files of up to so many seconds.
+        join: Join each camera's consecutive recordings into files of up to this many seconds.
         older_than: Leave alone the clips that were written fewer seconds ago.
         report: A folder for a report on each file that is written.
         resume: Carry on from the part files of an interrupted run.

@@ -4,10 +4,13 @@ An *original* is a recorder's file, and a *segment* is the run of frames in a .l
 one. ``info.py`` calls ``check_against`` with the files that it has verified. They are decoded and
 compared afresh, with a temporary catalogue, so nothing is taken from the archive's own or written to it.
 
-Originals are recognised by their content. ``deletion_list.py`` decides which are safe to delete, as it does
-for ``lrat-video archive``. But here a file's age does not count, the names of copies are neither recorded nor
-required, and no quality is required beyond what each .lrat file promises. The result also names the originals
-that are *withheld* as not safe to delete, that are absent, or in whose place there is now another file.
+Originals are recognised by their content. In a folder of originals, a video that ``compress`` stored without
+``--join`` must have its old file name too, or that of its .lrat file.
+
+``deletion_list.py`` decides which are safe to delete, as it does for ``lrat-video archive``. But here a
+file's age does not count, the names of copies are neither recorded nor required, and no quality is required
+beyond what each .lrat file promises. The result also names the originals that are *withheld* as not safe to
+delete, that are absent, or in whose place there is now another file.
 """
 
 import logging
@@ -114,7 +117,7 @@ def check_against(
 
 
 def _possible_originals(against: Path, archive: Path, follow_links: bool) -> list[FileEntry]:
-    """Return the file ``against``, or all the files in that tree that are not part of an archive."""
+    """Return the file ``against``, or that tree's files without .lrat files and the folder ``archive``."""
     if not against.is_dir():
         return [stat_entry(str(against), against.name)]
     folders = list(walk_tree(against, follow_links=follow_links, avoid=[archive]))

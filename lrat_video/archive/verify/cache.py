@@ -39,7 +39,7 @@ MAX_VERIFICATION_AGE = 7 * SECONDS_PER_DAY
 # Files that are not yet due are read too, oldest check first, until a run has read this many bytes in all.
 # That takes about ten seconds from a hard disk.
 EARLY_SCRUB_BYTES = 1 << 30
-# New hashes are written to the catalogue so many at a time. A run that is killed loses fewer than that.
+# New hashes are written to the catalogue this many at a time. A run that is killed loses fewer than that.
 _HASHES_PER_TRANSACTION = 1000
 
 
@@ -193,7 +193,7 @@ class ChecksumScrubber:
         self._catalogue.mark_checked(files)
 
     def _is_intact(self, file: str, format_version: int) -> bool:
-        """Whether all of a file's checksums match, when it is read from the disk and not from memory."""
+        """Whether all of a file's checksums match. It is read from the disk, if the system allows that."""
         drop_page_cache(Path(file))
         with suppress(OSError), open(file, "rb") as stream:
             self._bytes_read += os.fstat(stream.fileno()).st_size

@@ -79,7 +79,7 @@ class SegmentComparison:
         good_frames: Those that the segment has, with every cell at the floor or above. If it is of the same
             content, frames that are damaged in the original count too, without being measured.
         poor_frames: Those that it has with some cell under the floor. A frame in neither set is missing.
-        worst_cell_psnr: That of the worst cell in any compared frame, in dB.
+        worst_cell_psnr: The PSNR of the worst cell in any measured frame, in dB.
         floor: The floor that the segment's file promises, or else the default one, in dB.
         has_surplus_frames: The segment has frames after the original's last.
         quality: How close it is to the original, or None if it is the camera's own packets or not compared.
@@ -313,7 +313,7 @@ def _compare_frames(
             )
             if squared_error and lrat_file.must_be_exact(stored_frame.time):
                 are_events_exact = False
-            worst_cell_psnr = psnr(worst_cell_error, 1)
+            worst_cell_psnr = psnr(worst_cell_error, 1)  # The error is a mean already, so one sample.
             if worst_cell_psnr >= comparison.floor:
                 comparison.good_frames.add(number)
             else:
@@ -323,7 +323,8 @@ def _compare_frames(
         stored_frame = next(stored_frames, None)
 
     comparison.has_surplus_frames = stored_frame is not None
-    # The error counts towards the file's mean only if every frame of the segment was compared.
+    # The error counts towards the file's mean only if every frame of the segment was paired, in order.
+    # Damaged frames that were not measured add no error.
     if pairing == _Pairing(is_by_order=True) and not comparison.has_surplus_frames:
         lrat_file.squared_errors[segment.span] = total_squared_error
     if not are_events_exact:

@@ -3,11 +3,12 @@
 ``comparison.py`` calls this for the frames that it has paired, before an *original* (a recorder's file) is
 listed as safe to delete. The worst cell is checked against the file's *floor*, the lowest PSNR allowed, and
 the summed error against its mean PSNR. The arithmetic is kept apart from the encoder's measures on purpose.
-Only the size of a cell and the scale of a level are shared.
+Only the size of a cell and the scale of a level are shared. ``shrink/read_back.py`` measures cells here too.
 
 A *cell* is a block of 16x16 luma samples, or 8x8 chroma samples. It is measured in *patches*. With a full
 scene, a patch is a single sample. A *coarse* scene, the default of ``archive``, stores no noise and promises
-no mean PSNR. There a cell is divided into 4x4 patches, and only each patch's mean difference counts.
+no mean PSNR. There a cell is divided into sixteen patches, each of 4x4 luma samples or 2x2 chroma samples,
+and only each patch's mean difference counts.
 
 Errors are in 8-bit levels. Limited-range luma is first stretched to the full range, 0 to 255.
 """
@@ -21,7 +22,7 @@ from ...codec.format.grids import cell_side
 
 # The value of black in limited-range luma.
 _LIMITED_BLACK = 16
-# In a coarse scene, a cell is so many patches wide and high.
+# In a coarse scene, a cell is this many patches wide and high.
 _PATCHES_PER_CELL_SIDE = 4
 
 

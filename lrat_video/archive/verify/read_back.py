@@ -39,7 +39,7 @@ from ...media.sound import SoundDecoder
 from ...media.write.side_tracks import SideTracks, SideTrackWriter
 from ...report.metrics import psnr
 
-# So many packets at the start of each sound track are played, to see that it can be restored.
+# This many packets at the start of each sound track are played, to see that it can be restored.
 _TRIAL_PACKETS = 50
 # Seconds by which a stored packet's time may be off, on top of the ticks or frames that are allowed.
 _PACKET_SLACK_SECONDS = 0.002
@@ -100,8 +100,9 @@ class ReadBackFile:
     def object_shortfall_text(self, span: range) -> str | None:
         """Return a sentence if the moving objects of a coarse scene miss their promised PSNR in these frames.
 
-        The PSNR is the one that the encoder measured. It need not be measured again, as hashes show that the
-        decoded frames and the original are those that the encoder saw. A full scene gives None.
+        They are promised ``OBJECT_GAP_DB`` less than the file's PSNR. Their PSNR is the one that the encoder
+        measured. It need not be measured again, as hashes show that the decoded frames and the original are
+        those that the encoder saw. A full scene gives None.
         """
         metadata = self.container.header.metadata
         if not metadata.is_coarse:
@@ -128,7 +129,7 @@ class ReadBackFile:
 
     @functools.cached_property
     def _exact_windows(self) -> list[tuple[float, float]]:
-        """The start and end, in ticks, of each event that is promised to be exact, in order."""
+        """The start and end, in ticks, of each exact event with the margins around it, in order."""
         header = self.container.header
         data = self.container.read_payload(ACTIVITY_TAG) if header.metadata.has_exact_events else None
         return event_windows(unpack_activity(data, self.container.frame_count), header.clip) if data else []

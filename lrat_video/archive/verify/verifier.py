@@ -57,9 +57,10 @@ _SUFFICIENT_LEAD_IN = "sufficient"
 class VerificationQuery(NamedTuple):
     """An original to give a verdict on.
 
-    With a ``fingerprint``, segments that were made of a cut, grown or damaged copy of it are looked for too.
-    It is optional, because the original must be opened to get it. If a segment holds some of the original's
-    frames, that segment's fingerprint is used instead.
+    With a ``fingerprint``, segments that were made of a cut, grown or damaged copy of it are looked for too,
+    unless one was made of all of this very content. The fingerprint is optional, because the original must be
+    opened to get it. If a segment holds some of the original's frames, that segment's fingerprint is used
+    instead.
     """
 
     original: HashedOriginal
@@ -261,7 +262,7 @@ def _key_of(claim: StorageClaim, lead_in: str) -> VerdictKey:
 
 
 def _was_made_of_all_of(stored: StoredSegment, original: HashedOriginal) -> bool:
-    """Whether a segment was made of this very content, and is neither an excerpt nor the rest of it."""
+    """Whether a segment was made of this very content, is no excerpt, and leaves no frames to another."""
     segment = stored.segment
     return segment.content.is_same(original.content) and segment.is_entire
 
@@ -334,7 +335,10 @@ class ReadBackTask(NamedTuple):
 
 
 class _ClaimChecker:
-    """Tests claims one after another, on one thread. It leaves their .lrat files open for the next claims."""
+    """Tests claims one after another, and leaves their .lrat files open for the next claims.
+
+    ``workers`` are the threads that decode those files.
+    """
 
     def __init__(self, workers: Workers) -> None:
         self.workers = workers

@@ -245,7 +245,7 @@ def refuse_psnr_with_size(options: dict[str, Any]) -> None:
 
 
 def drop_option(command: CommandFunction) -> CommandFunction:
-    """Add --drop, which names what may be lost when an original is deleted.
+    """Add --drop, which names what may be lost when an original is deleted or replaced.
 
     The command gets ``drop``, one set of ``LossKind`` for all uses of the flag.
     """

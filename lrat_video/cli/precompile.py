@@ -3,7 +3,7 @@
 Numba compiles one kernel at a time in each process. So when ``archive``, ``compress``, ``decompress`` or
 ``compare`` meets its first kernel that is not cached, it runs this module as a child process. The child
 calls, on tiny data, kernels that the command will need later on. They reach the command through the kernel
-cache on disk, so no child is started if that cannot be used. The command compiles all other kernels itself.
+cache on disk. The command never waits for the child, and itself compiles any kernel that is not cached yet.
 """
 
 import atexit
@@ -17,13 +17,15 @@ def enable_background_compilation(command: str) -> None:
     """Have the child process started if this process turns out to need kernels that are not cached.
 
     ``command`` chooses the kernels. It is "archive", "compress", "compare", or "decode" for ``decompress``.
-    No child is started on Windows, or on a single core.
+    No child is started on Windows, or on a single core. ``base/jit.py`` runs the callbacks in its list
+    ``before_compiling`` at most once, and not at all if the kernel cache cannot be used.
     """
     from ..base.jit import before_compiling
     from ..base.workers import core_count
 
     def start_child() -> None:
         with suppress(OSError):
+            # -P keeps the working folder off the child's import path.
             child = subprocess.Popen(
                 [sys.executable, "-P", "-m", __name__, command],
                 stdin=subprocess.DEVNULL,
@@ -34,6 +36,7 @@ def enable_background_compilation(command: str) -> None:
             atexit.register(child.wait)
             atexit.register(child.kill)
 
+    # The list belongs to ``base/jit.py``, so it is changed in place.
     before_compiling[:] = [start_child] if core_count() > 1 and sys.platform != "win32" else []
 
 
@@ -53,7 +56,8 @@ def _compile_kernels(command: str) -> None:
     box = Region(0, 0, 16, 16)
     clip = ClipFormat(width=16, height=16, gray=False, tick=Fraction(1))
     frames = np.random.default_rng(0).integers(0, 256, (4, 16, 16), np.uint8)
-    # A plane with one tile, which has one low-rank term.
+    # A plane with one tile, a rectangle that is coded by itself. The tile has one low-rank term, which is a
+    # picture times a temporal factor.
     tile = TileTerms.zeros(count=1, box=box, frames=len(frames))
     tile.picture_levels[:] = 2
     tile.temporal_levels[:] = 2
@@ -139,6 +143,7 @@ def _compile_kernels(command: str) -> None:
         )
         meter.measure(cells, cells, places)
 
+    # The order affects only how much time is saved. A step helps if it ends before the command needs it.
     steps_by_command = {
         "archive": (
             write_terms,

@@ -2,6 +2,7 @@
 
 Most commands need only the decorator ``job_command``, which wraps the call of a job: the library
 function that does the work and returns a dict. The result goes to stdout, and all else to stderr.
+With ``--json``, an error that ends the command goes to both.
 """
 
 import functools

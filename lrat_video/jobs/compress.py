@@ -4,12 +4,13 @@
 ``archive/store.py`` calls it once for each output, which may join several inputs. The encoding itself is run
 by ``compression/pipeline.py``.
 
-The output is written to a hidden *part file*, which is renamed only when it is complete. A run that is
-interrupted leaves the part file behind if it has a whole *chunk* (a run of coded frames), and ``resume``
-carries on after the last chunk. With ``size``, only the first of the several passes can be resumed.
+The output is written to a hidden *part file*, which is renamed only when it is complete. If a run is
+interrupted, a part file with at least one whole *chunk* (a run of coded frames) is left behind, and
+``resume`` carries on after the last chunk. If the clip takes several passes, as with ``size``, only the first
+can be resumed.
 
 ``force`` overwrites an old output, unless that holds something that could not be made again from the files
-at hand. Then the old output is renamed to NAME~2.lrat.
+at hand. Then the old output is renamed to a free name, such as NAME~2.lrat.
 """
 
 import logging
@@ -103,12 +104,13 @@ def compress(
         psnr: The luma quality to reach, in dB. With neither this nor ``size``, it is 38.
         size: The largest size of the file in bytes, in place of ``psnr``.
         floor: No 16x16 cell of any frame will be worse, in dB. By default it is 8 below ``psnr``;
-            ``"off"`` aims at the mean alone. With ``size``, the floor may be missed.
+            ``"off"`` aims at the overall PSNR alone. With ``size``, the floor may be missed.
         max_error: No luma sample will be off by more than this many levels.
         scene: ``"coarse"`` keeps objects and clocks at full size, but not noise or the fine motion of
-            leaves. The floor is then on the means of 4x4 pixels, 11 below ``psnr``, and no mean is promised.
-        exact_events: Store the camera's own packets from 2 s before each event to 2 s after, if they are
-            intact H.264 or HEVC.
+            leaves. The floor is then on the means of 4x4 pixels, and by default 11 below ``psnr``. No overall
+            PSNR is promised.
+        exact_events: Store the camera's own packets from 2 s before each event (a time in which something
+            moves) to 2 s after, if they are intact H.264 or HEVC.
         audio: False leaves the sound out.
         value_range: The values that become 0 and 255, for samples that are not 8-bit.
 

@@ -1,14 +1,16 @@
 """The ``decompress`` command: decode a .lrat file, or a tree of them, to videos or arrays.
 
-``cli/codec.py`` calls one of three functions. ``decompress`` makes one output of one file,
-and ``decompress_tree`` does that for each file of a tree. ``split_tree`` makes one output for each
-*original*, a file that went into a .lrat file, though not with the original's very bytes. The steps are in
-``decompression/``.
+``cli/codec.py`` calls one of three functions. ``decompress`` makes one output of one file, and
+``decompress_tree`` does that for each file of a tree. The steps are in ``decompression/``.
+
+An *original* is a file that went into a .lrat file, and a *segment* is its record there. ``split_tree``
+writes each original as a file of its own, which has its footage but is no byte-for-byte copy. An original
+gives further outputs if it is spread over several .lrat files, or if the archive recorded copies of it.
 
 If all the frames asked for are stored as the camera's own packets, and need no cropping or retiming, they can
 often be copied into a video without encoding. Sound and subtitles go into the video too, except with
-``--fps``. If the originals held other data, such as GPS, it goes to a *sidecar*, a ZIP file beside the video.
-An array gets only the pixels.
+``--fps``. A *sidecar*, a ZIP file beside the video, gets any other data that the originals held, such as GPS,
+and the names and times of originals that were picture files. An array gets only the pixels.
 """
 
 import logging
@@ -46,7 +48,8 @@ from .decompression.video_output import (
 
 log = logging.getLogger(__name__)
 
-# The kinds of output: H.264 for viewing, lossless FFV1, and an array of pixels.
+# The kinds of output. Decoded frames become H.264 for viewing in an .mp4, lossless FFV1 in an .mkv, and an
+# array of pixels in a .npy. If the camera's packets are copied, either kind of video has their H.264 or HEVC.
 OUTPUT_SUFFIXES = ".mp4", ".mkv", ".npy"
 
 
@@ -99,7 +102,7 @@ def decompress(
     frames_written = 0
 
     def counted(frames: Iterator[Frame]) -> Iterator[Frame]:
-        """Pass the frames on, and count them. With ``--fps``, each lasts one tick."""
+        """Pass the frames on, and count them. With ``--fps``, each lasts one tick, or 1 / fps seconds."""
         nonlocal frames_written
         for frame in frames:
             yield Frame(frame.planes, time=frames_written, duration=1) if selection.fps else frame
@@ -120,7 +123,7 @@ def decompress(
             frames = counted(chain([first_frame], decoded))
             if is_array:
                 write_array(staged, frames)
-            elif selection.tick:
+            elif selection.tick:  # It is set only with --fps.
                 write_video(staged, frames, replace(clip, tick=selection.tick))
             else:
                 write_span(staged, frames, stored)
@@ -155,13 +158,16 @@ def _nothing_intact_error(path: Path) -> DamagedFileError:
 
 
 def _needs_sidecar(segment: Segment) -> bool:
-    """Whether an original has what a video cannot hold: extra data, or a picture file's name and time."""
+    """Whether an original has what a video cannot hold: extra data, or a picture file's name and time.
+
+    A picture does not count if it was stored as an *excerpt*: only a region or some frames of it.
+    """
     return bool(segment.extras_offset) or (segment.is_picture and not segment.is_excerpt)
 
 
 def _lost_frames(stored: StoredSpan, intact_chunks: list[ChunkEntry]) -> list[list[int]]:
     """Return the first and the last frame of each run in the span that these chunks lack."""
-    container, span = stored
+    container, span = stored  # An open file, and a range of its frames.
     gaps = (
         range(max(gap.start, span.start), min(gap.stop, span.stop))
         for gap in container.missing_frames(intact_chunks)
@@ -187,9 +193,11 @@ def decompress_tree(
 
 
 def split_tree(tree: Path, folder: Path, suffix: str, period: Period, **options: Any) -> DecompressTreeResult:
-    """Write one output under ``folder`` for each original of a .lrat file, or of a tree of them.
+    """Write the originals of a .lrat file, or of a tree of them, as separate files under ``folder``.
 
-    Videos get this ``suffix``. ``options`` are those of ``OriginalsRestorer``.
+    If an original is spread over several .lrat files, each part gets an output, and those that were stored
+    later have .rest in their names. Videos get this ``suffix``. ``options`` are those of
+    ``OriginalsRestorer``.
     """
     restorer = OriginalsRestorer(folder, suffix, **options)
     return _restore_each_file(
@@ -241,7 +249,8 @@ def _restore_each_file(
 def _overlaps_period(path: Path, period: Period, is_in_tree: bool) -> bool:
     """Whether any of a .lrat file was recorded in the period. A damaged file is judged by what is left.
 
-    Times of day that miss a single file count from its start, as in ``decompress``. In a tree they do not,
+    If a file was given by itself and the period's times of day select none of it, they are read as offsets
+    from its start, as in ``decompress``. So 0:01:30 can mean second 90. For a file in a tree they are not,
     since they would then select a part of every file.
     """
     try:

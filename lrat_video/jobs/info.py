@@ -88,6 +88,8 @@ def file_facts(container: Container, tree: Path | None = None) -> FileFacts:
         activity_index, origins = _read_index_and_origins(container)
     layers["container"] = {"bytes": container_bytes, "activity_bytes": len(activity_index)}
 
+    # Version 1 of the format records no worst cell. Later ones store its mean squared error times
+    # CELL_ERROR_UNIT, so ``psnr`` is given that unit in place of a number of samples.
     has_worst_cell = header.version > 1
     object_psnr = None
     if quality.object_samples:

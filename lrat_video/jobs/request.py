@@ -5,8 +5,8 @@ request then opens the inputs, and gives the encoder its settings. docs/commands
 
 Qualities are in dB. ``psnr`` is the PSNR of all the luma, and the *floor* is that of the worst 16x16 cell of
 any frame. A *coarse* scene codes objects at full size, but changes of the background only at quarter size.
-Its floor is measured on the means of 4x4 pixels, and it promises no overall PSNR. It is the default of
-``archive``, while ``compress`` defaults to a *full* scene.
+Its floor is measured on the means of 4x4 pixels, and it promises no overall PSNR. ``compress`` defaults to a
+*full* scene. ``archive`` defaults to a coarse one, unless another flag needs a full one.
 """
 
 import math
@@ -50,8 +50,8 @@ class CompressRequest(NamedTuple):
         motion: "auto" lets x264 code the moving objects. With "off", the low-rank layer codes everything,
             and the camera's own packets are never stored in place of our coding.
         chunk_frames: The frames in a chunk, a run that is coded together. With None, the encoder chooses.
-        floor: In dB, or "off" to aim at the mean alone, or None for the usual gap below ``psnr``.
-        exact_events: Store the camera's own packets around each event.
+        floor: In dB, or "off" to aim at ``psnr`` alone, or None for the usual gap below ``psnr``.
+        exact_events: Store the camera's own packets around each event, a time in which something moves.
         value_range: The values that become 0 and 255, for samples that are not 8-bit.
         hidden: Also store the frames that an MP4's edit list hides.
         rate: Frames a second, for inputs that state none.

@@ -59,7 +59,7 @@ def find_exact_event_spans(source: JoinedSource, progress: Progress) -> ExactEve
         masked_frames = indexer.add(rgb_to_planes(frame.planes), frame.time, frame.duration)
         deque(masked_frames, maxlen=0)  # Run it to its end.
         frame_times.append(frame.time)
-        if frame.coded and frame.coded.start:
+        if frame.coded and frame.coded.start:  # It has the camera's packets, and is the first of a GOP.
             keyframes.append(number)
 
     activity = indexer.activity()

@@ -40,7 +40,10 @@ class AvailableInput(NamedTuple):
 
 
 def stored_segments_of(container: Container) -> list[Segment]:
-    """Return a file's originals: none if it was made from an array, and in format 1 one with no name."""
+    """Return a file's originals, of which there are none if it was made from an array.
+
+    Version 1 of the format does not list them, so such a file always gives one segment, with no name.
+    """
     if container.header.version > 1:
         return container.origins.segments
     return [_segment_from_header(container)]
@@ -65,7 +68,8 @@ def can_be_recreated(path: Path, inputs: Sequence[AvailableInput], folders: Coll
     original's name too. An original that was decoded after a lead-in must be one of the inputs, and so must
     the files of its lead-in. A lead-in from anywhere else may have been damaged or written over since.
 
-    If the file cannot be opened, the answer is yes only if it is surely not a .lrat file at all.
+    If ``path`` cannot be opened, or its record of the originals cannot be read, the answer is yes only if it
+    is surely not a .lrat file at all.
     """
     try:
         container = Container(path, salvage=True)

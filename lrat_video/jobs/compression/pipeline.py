@@ -3,9 +3,9 @@
 A *chunk* is a run of frames that is encoded as one task. In a *pass*, each goes through four steps:
 
 1. ``_read_chunks`` decodes the input on a thread of its own, and cuts it into chunks.
-2. ``_make_tasks`` chooses each chunk's *background*, a still picture that several chunks may share. For a
-   coarse scene, it also finds the cells that hold objects. It adds the frames to the search index (the
-   *activity*), unless an earlier reading of the clip has made that.
+2. ``_make_tasks`` chooses each chunk's *background*, a still picture that several chunks may share. With
+   ``--scene coarse``, it also finds the 16x16 cells that hold objects. It adds the frames to the search index
+   (the *activity*), unless an earlier reading of the clip has made that.
 3. The executor encodes several chunks at once, here or on a cluster. The encoder may return the camera's own
    packets (*passthrough*) in place of our coding, if those are required or soon prove far smaller.
 4. ``PassthroughSelector`` makes the final choice between our coding and passthrough, and writes the chunk.
@@ -313,7 +313,7 @@ class CompressionPipeline:
             )
 
     def _activity_to_store(self) -> Activity:
-        """Return the search index. A video made by ``synopsis`` gets no tracks, as it mixes many times."""
+        """Return the search index. It lists no objects for a ``synopsis`` video, which mixes many times."""
         assert self._activity
         if all(part.title == SYNOPSIS_TITLE for part in self.source.parts):
             return Activity.from_tracks(self._activity.pixels_per_unit, [], self._activity.time_keys)
@@ -395,7 +395,7 @@ def _pack_search_index(activity: Activity, writer: ContainerWriter) -> bytes:
 
 
 def write_to_quality(pipeline: CompressionPipeline, writer: ContainerWriter, part_file: PartFile) -> None:
-    """Make a pass at the quality asked for, and another of only the camera's packets if the file has grown.
+    """Make a pass at the quality asked for, and rarely a second one that stores only the camera's packets.
 
     In a very long GOP, ``PassthroughSelector`` must choose before it has seen the rest. If it takes our
     coding, and the camera's later proves far smaller, switching to that costs all the GOP's earlier packets
@@ -434,7 +434,8 @@ def write_to_size(
     The part file is the hidden file that becomes the output. The first pass goes there, through ``writer``,
     so that it can be resumed. Later passes go to temporary files, and each one that is the best so far is
     copied over the part file. The search ends once a pass fits and takes at least ``MIN_SIZE_FRACTION`` of
-    the size, or when no better pass can be expected. If no pass fits, it raises InputError.
+    the size, when no better pass can be expected, or after ``_MAX_EXTRA_PASSES`` later passes. If no pass
+    fits, it raises InputError.
     """
     psnr = _FIRST_PSNR
     trials: list[RateTrial[None]] = []
@@ -481,7 +482,11 @@ def write_to_size(
 
 
 def _next_psnr(trials: list[RateTrial[None]]) -> float:
-    """Return the quality to try next. The rate search works in log2 of the quantiser's step."""
+    """Return the quality to try next.
+
+    The rate search works in log2 of the quantiser's step. A higher quality has a smaller step, so that
+    logarithm is taken to be ``-psnr / _PSNR_PER_STEP_DOUBLING``.
+    """
     log_step = next_log_step(trials, _SIZE_WINDOW_DB.middle, _SIZE_DB_PER_STEP_DOUBLING)
     return min(max(-_PSNR_PER_STEP_DOUBLING * log_step, _MIN_PSNR), _MAX_PSNR)
 
@@ -496,7 +501,7 @@ def _overwrite_without_magic(part_file: PartFile, file: IO[bytes]) -> None:
     """Copy a pass's file over the part file, with zeros in place of its magic number.
 
     The magic number is written only after the last pass. So if the run is killed before that, a later run
-    cannot mistake this pass for the first one, and resume it.
+    starts afresh. Otherwise it would mistake this pass for the first one, and resume it.
     """
     part_file.is_worth_keeping = lambda: False
     part_file.file.seek(0)

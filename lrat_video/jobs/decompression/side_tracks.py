@@ -171,7 +171,7 @@ def side_packets_by_segment(
     """Yield, for each of a file's segments, the packets that its original had, in time order.
 
     Each segment records how many of each track's packets are its own, and they follow those of the segment
-    before. Format 2 has no such counts, so its segments get None.
+    before. Version 2 of the .lrat format has no such counts, so its segments get None.
     """
     all_packets = read_side_packets(StoredSpan(container, range(container.frame_count)), tracks)
     queues: list[deque[TrackPacket]] = [deque() for _ in tracks]
@@ -197,9 +197,10 @@ def side_packets_between(
 ) -> Iterator[TrackPacket]:
     """Yield the packets that sound or show between two times in seconds, with their times from ``start``.
 
-    A sound packet is yielded if it starts between the two times. A priming packet starts before its own
-    segment does, and counts as starting with that segment. A subtitle that is on show at ``start`` is cut to
-    begin there. With a ``start`` of 0, packets with negative times are yielded too.
+    A sound packet is yielded if it starts between the two times. A *priming* packet, which a sound
+    encoder puts before the start of a segment, counts as starting with that segment. A subtitle that is on
+    show at ``start`` is cut to begin there. With a ``start`` of 0, packets with negative times are yielded
+    too.
     """
     join_times = _sound_join_times(stored, tracks)
     join_detectors = [SoundJoinDetector(track, join_times) for track in tracks]

@@ -167,7 +167,10 @@ class OriginalsRestorer:
                         yield self._restore(original)
 
     def _read_segments(self, container: Container) -> list[Segment]:
-        """Return the file's originals: none if it has no record of them, or with salvage a damaged record."""
+        """Return the file's originals, or none if it has no record of them.
+
+        A damaged record is an error, but with ``salvage`` it counts as no record.
+        """
         try:
             return container.origins.segments
         except DamagedFileError as error:

@@ -67,7 +67,7 @@ class SpanTiming(NamedTuple):
         start: The time of its first frame.
         end: When its last frame ends. It is None if the file ends there too, or if that is not known.
         longest_gap: An upper bound on the time from one frame to the next. An MP4's time scale is made
-            coarse enough to express it.
+            coarse enough to express it. It is 0 if none of the chunks that were read is intact.
     """
 
     start: int

@@ -35,8 +35,8 @@ _DEFAULT_STOPPING = {
     "fast": StoppingCriteria(fast.MAX_ITER, fast.TOL),
     "paper": StoppingCriteria(paper.MAX_ITER, paper.TOL),
 }
-# The defaults for the runs of a quality search. It fits each rank twice: under a light penalty with a third
-# of these iterations, and then without a penalty.
+# The defaults for the runs of a quality search, which fits each rank twice: under a light penalty with a
+# third of these iterations, and then without a penalty.
 _SEARCH_STOPPING = {
     "fast": StoppingCriteria(max_iter=48, tol=2e-4),
     "paper": StoppingCriteria(max_iter=250, tol=paper.TOL),
@@ -134,7 +134,7 @@ class CpProblem:
     scale, except where they say otherwise.
 
     Attributes:
-        init: ``options.init``, checked and fitted to the prepared tensor's scale and axes.
+        init: ``options.init``, checked and converted to the prepared tensor's scale and axes.
         notes: The warnings for the user that the fits have given so far.
         penalty_rule: What the paper's rule found, in the caller's scale, once ``"auto"`` has been fitted.
     """

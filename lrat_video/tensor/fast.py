@@ -43,7 +43,7 @@ TOL = 1e-6
 # The solver has converged after this many stalls in a row.
 _STALLS_TO_CONVERGE = 2
 # In this many first iterations no term dies and no stall counts, so that a poor start can turn toward the
-# data. This grace ends early if the objective stops falling.
+# data. This grace ends early if the objective stops falling. A sliced tensor gets none without a penalty.
 _GRACE_ITERATIONS = 3
 
 # Damping is added to the diagonal of G, which is 1. It starts at this, and halves with each iteration.
@@ -344,7 +344,10 @@ def _sweep_unsliced(matrix: np.ndarray, arrays: _SweepArrays, settings: _SweepSe
 
 @fast_kernel
 def _begin_sweep(arrays: _SweepArrays, extrapolation: float) -> None:
-    """Extrapolate the last factor. The previous sweep did not, so that its objective was that of its fit."""
+    """Extrapolate the last factor.
+
+    The previous sweep put that off, so that the objective it returned was true of the terms it left.
+    """
     last_mode = len(arrays.grams) - 1
     if extrapolation:
         _extrapolate(arrays, last_mode, extrapolation)

@@ -99,7 +99,8 @@ def prepare_tensor(tensor: Any, rescale: bool, mask: Any = None, slice_for_rank:
     Args:
         tensor: The caller's array, which is never changed.
         rescale: Whether to reorder the modes for cheap products, and to bring the values near 1 by dividing
-            by a power of two, which is exact. It is false for Algorithm 1, whose results either would change.
+            by a power of two, which is exact. It is false for Algorithm 1, as both changes would alter its
+            results.
         mask: True, or 1, for each entry to fit.
         slice_for_rank: With ``rescale``, a large tensor with no missing entries is sliced, if that suits a
             fit of this rank. With 0, no tensor is sliced.

@@ -6,7 +6,8 @@ tensor itself finish them. There is one shortcut, for a fit with no penalty and 
 one is left for the tensor. That iteration may run on a *partial core*, which has only one mode reduced.
 
 ``solve`` fits a fixed rank. ``fewest_terms_by_core`` runs a *quality search*, for few terms that reach a
-stated error. Both fit the core by fast.py under a penalty, and otherwise by ``solve_with_momentum`` here.
+stated error. In both, a run on the core is done by fast.py if it has a penalty, and usually by
+``solve_with_momentum`` here if it has none.
 
 A tensor has *low rank* if it seems to be noise plus about as many *components*, or true terms, as are being
 fitted. ``solve`` fits the core of such a tensor by fast.py, even without a penalty. Both functions may then
@@ -78,7 +79,8 @@ def solve(
     """Fit up to ``rank`` terms, first to the core and then to the tensor.
 
     The iterations on the core count toward ``max_iter``. If several starts are tried there, only the best
-    one's count. Their objectives in the result are estimates, and none is lower than a later one.
+    one's count. The result's objectives for those iterations are estimates, and none is lower than a later
+    one.
     """
     bases = TuckerBases.from_tensor(tensor, rank, _core_entries(tensor.size, rank, stopping.max_iter), rng)
     has_one_tensor_iteration = stopping.max_iter < 2 * _ITERATIONS_PER_TENSOR_ITERATION
@@ -100,7 +102,8 @@ def solve(
 def _core_entries(tensor_size: int, rank: int, max_iter: int) -> int:
     """Return how many entries the core should have.
 
-    One of over a third of the tensor would save little, but the minimum for each term overrides that limit.
+    A core of over a third of the tensor would save little, but the minimum for each term overrides that
+    limit.
     """
     per_term = min(
         _CORE_ENTRIES_PER_ITERATION * max_iter, _MAX_CORE_ENTRIES_PER_TERM, tensor_size // (3 * rank)
@@ -109,7 +112,10 @@ def _core_entries(tensor_size: int, rank: int, max_iter: int) -> int:
 
 
 def _join_histories(rough: SolverResult, final: SolverResult) -> SolverResult:
-    """Return the final result with the rough run's objectives in front, raised so that none rises."""
+    """Return the final result with the rough run's objectives in front.
+
+    Any of those that is below the final run's first is raised to it, so that the history never rises.
+    """
     earlier = [max(value, final.objective[0]) for value in rough.objective]
     return final._replace(objective=earlier + final.objective)
 
@@ -192,8 +198,8 @@ def _recover_missed_components(
 ) -> SolverResult:
     """Improve the fit of a low-rank core, for as long as it leaves more error than noise explains.
 
-    The term that is needed least is replaced by one of the residual. Where that gains nothing, random starts
-    are tried, and it gives up after ``_MAX_RESTARTS`` of those in a row.
+    The term that is needed least is replaced by one that is fitted to the residual. Where that gains nothing,
+    random starts are tried, and it gives up after ``_MAX_RESTARTS`` of those in a row.
     """
     array = core.tensor.array
     rank = best.terms.rank
@@ -229,8 +235,9 @@ def solve_with_momentum(
     penalty out.
 
     It stops at ``max_iter``, when even a sweep without momentum fails, or when the mean gain of a sweep is
-    under ``tol`` times the full tensor's objective. That is the core's objective plus ``lost_objective``,
-    which is half the energy that the core leaves out.
+    under ``tol`` times the sum of the core's objective and ``lost_objective``. For the latter, ``_fit_core``
+    passes half the energy that the core leaves out, so that the sum is the full tensor's objective. The
+    quality search leaves it at 0.
     """
     terms = start.astype(np.float32)
     # The terms of the sweep before. It is None while there is no momentum.

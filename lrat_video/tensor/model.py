@@ -5,8 +5,8 @@ product of one unit vector for each *mode*, or axis. A mode's *factor* is the ma
 that mode, and the *rank* is the number of terms. A stands for the tensor, and B for the model's value.
 The *energy* of an array is the sum of its squares. "The paper" is Wang and Navasca's on LRAT.
 
-Each solver of this folder returns a ``SolverResult``, which ``to_fit`` turns into a ``Fit``. They serve
-``research/`` and the Python API. The video encoder calls one of them, fast.py, but not by default.
+Each solver of this folder returns a ``SolverResult``, which ``to_fit`` turns into a ``Fit``. The solvers
+serve ``research/`` and the Python API. The video encoder calls one of them, fast.py, but not by default.
 """
 
 import functools
@@ -36,7 +36,8 @@ class Fit:
             fitted under a light penalty and then refitted without one, and this is that light penalty.
         objective: ``0.5 * ||A - B||^2 + penalty * ||weights||_1`` after each iteration.
             If a ``psnr`` was sought, it covers only the refit of these terms, and so includes no penalty.
-        converged: Whether the tolerance, or the quality asked for, was reached.
+        converged: If a ``psnr`` was sought, whether it was reached. Otherwise, whether the solver ended
+            because the objective had settled, and not because its iterations ran out.
     """
 
     weights: np.ndarray
@@ -159,7 +160,8 @@ class SolverResult(NamedTuple):
 
     Attributes:
         objective: Its value after each iteration.
-        converged: Whether the run ended because it had reached its tolerance or its target.
+        converged: Whether the run ended because it had reached its tolerance, or could lower the objective no
+            further. In a search for a stated error, it is whether that error was reached.
     """
 
     terms: CpTerms

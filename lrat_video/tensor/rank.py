@@ -33,7 +33,8 @@ _PATTERN_RATIO = 1.5
 _MAX_MISSES = 2
 # If pruning a term gives a worse fit, this many random starts are tried at that lower rank.
 _RESTARTS = 3
-# Each fit of that search begins under a penalty of this share of its start's root mean square error.
+# Except where an exact fit is sought, each fit begins under a penalty of this share of its start's root mean
+# square error.
 _WARM_UP_PENALTY_SHARE = 0.1
 
 # An exact fit is sought only for a tensor of at most this many entries.
@@ -136,7 +137,7 @@ class _RankSearch:
         """Whether the tensor is small, complete and so regular that an exact fit is worth seeking.
 
         It is regular if an unfolding has two equal singular values above zero, or if at least half of its
-        entries are zero. Neither happens with noise.
+        entries are zero. Neither is likely if every entry has noise.
         """
         if self.missing or self.tensor.size > _MAX_EXACT_ENTRIES or not self.tensor.any():
             return False
@@ -177,7 +178,11 @@ class _RankSearch:
         return False
 
     def _starting_rank(self) -> int:
-        """Return the most singular values that any unfolding has before a fall by over half, or else 1."""
+        """Return the rank at which the search starts.
+
+        A *drop* is where a singular value is more than twice the next. Each unfolding's values are counted up
+        to its last drop, and the largest count is returned. It is 1 if there is no drop.
+        """
         ranks = [1]
         for spectrum in _spectra(self.tensor):
             values = np.maximum(spectrum, _EXACT_ERROR**0.5)

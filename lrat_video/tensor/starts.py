@@ -3,10 +3,11 @@
 * ``random_start`` is the paper's start. The fast solver tries ``algebraic_start``, and falls back on
   ``spectral_start``. ``core_start`` is for the reduced tensor, or Tucker core, that large.py fits.
 * ``add_terms`` and ``prune_terms`` change the rank of a fit, for the searches over ranks.
-* ``truncated_svd`` and its two halves are no starts. The video encoder fits its matrices with them.
+* ``truncated_svd`` and its two halves are not starts. The video encoder fits its matrices with them.
 
 The comments describe a tensor as video, (height, width, time). A term is then a picture of rank one, times a
-temporal factor. Only in ``core_start`` is time usually the first mode. An *energy* is a sum of squares.
+temporal factor. Callers may order the modes in another way, and "time" then stands for whichever is last.
+The exception is ``core_start``, whose comments take time to be first. An *energy* is a sum of squares.
 """
 
 import functools
@@ -101,6 +102,7 @@ def spectral_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> C
     Random terms make up the number if the tensor holds too few. A tensor of zeros gets no terms at all.
     """
     matrix = unfold(tensor)
+    # The picture of one temporal factor gives many terms, so a high rank needs far fewer factors than terms.
     basis = _leading_row_space(matrix, min(rank, *matrix.shape, 16 + rank // 6), rng)
 
     # Each candidate term has a row in every array of ``split_off``, with its unit vector in that mode. Its
@@ -162,7 +164,10 @@ def _pad_with_random_terms(terms: CpTerms, rank: int, rng: np.random.Generator) 
 
 
 def add_terms(tensor: np.ndarray, terms: CpTerms, count: int, rng: np.random.Generator) -> CpTerms:
-    """Return ``terms`` with ``count`` more from a spectral start on the residual, unless that is zero."""
+    """Return ``terms`` with ``count`` more from a spectral start on the residual.
+
+    None are added if the residual is zero.
+    """
     residual = tensor.copy()
     for rows, values in terms.slabs():
         unfold(residual)[rows] -= values

@@ -40,11 +40,11 @@ from ..tensor.model import Fit
 from .factors import load_factors, save_factors, stored_factor_bytes
 from .fit_writer import write_fit
 
-# The frames that are fitted unless told otherwise, as in the paper.
+# The number of frames that are fitted unless told otherwise, as in the paper.
 DEFAULT_FRAME_COUNT = 220
 # The side in pixels of the square that is fitted unless told otherwise, as in the paper.
 DEFAULT_REGION_SIDE = 30
-# The evenly spaced frames that frames.png shows.
+# The most frames that frames.png shows. They are evenly spaced.
 CONTACT_SHEET_FRAMES = 20
 # The files that are written. The page must stay last, as the command line prints the last one's path.
 COMPARE_OUTPUT_FILES = [

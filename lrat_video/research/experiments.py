@@ -64,7 +64,7 @@ class RankTrial(NamedTuple):
 
 
 def random_tensor(side: int, rank: int, draw: Callable[[tuple[int, int]], np.ndarray]) -> np.ndarray:
-    """Return a (side, side, side) tensor that is the sum of ``rank`` random terms of weight 1.
+    """Return a (side, side, side) tensor that is the sum of ``rank`` outer products of random vectors.
 
     ``draw`` returns a factor of the shape that it is given, as ``rng.random`` does.
     """

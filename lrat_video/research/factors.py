@@ -1,8 +1,8 @@
 """Write and read factors.npz, which holds the CP factors of one grey region, as float32.
 
-``compare.py`` writes the file, with a fit for each of the methods "lrat" and "modals". It and the command
-``export`` rebuild frames from it. A fit is a sum of terms, each a weight times a row, a column and a temporal
-factor. docs/format.md specifies the arrays.
+``compare.py`` writes the file, with a fit for each of the methods "lrat" and "modals". That module and the
+command ``export`` rebuild frames from the file. A fit is a sum of terms, each a weight times a row, a column
+and a temporal factor. docs/format.md specifies the arrays.
 """
 
 import zipfile
@@ -45,7 +45,7 @@ class FactorsFile:
     """The contents of a factors.npz: each method's H x W x T terms, and where in the input they came from.
 
     Attributes:
-        format: The region's size, tick and pixel aspect, as those of a grey clip.
+        format: The region's size, tick (the unit of time) and pixel aspect, as those of a grey clip.
         region: Where it lies in the input's frames.
         start: The number in the input of the first frame that was fitted.
         timing: Each frame's time and duration, in the ticks of ``format``.

@@ -151,8 +151,8 @@ def find_sequence_folder(sequence: I2rSequence, folder: Path) -> Path | None:
 def identify_sequence(sequence: I2rSequence, source: Source) -> tuple[str, Selection]:
     """Return whether a clip is the "sequence", a "fragment" of it or a "stand-in", and what to fit of it.
 
-    The sequence has the published file names and frame size, and 220 frames in a row. A fragment has the
-    names and the size, but not so many frames in a row.
+    The sequence has the published file names and frame size, and 220 consecutive numbers from the picture at
+    which the fit starts. A fragment has the names and the size, but is too short or has a gap in that run.
     """
     pattern = rf"{sequence.prefix}([0-9]{{4}})\.bmp"
     matches = [re.fullmatch(pattern, path.name, re.IGNORECASE) for path in source.files]

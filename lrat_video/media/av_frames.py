@@ -1,11 +1,11 @@
-"""Convert PyAV's decoded frames to NumPy planes, and read the tags that say how to show them.
+"""Convert PyAV's decoded frames to NumPy planes, read the tags that say how to show them, and set one tag.
 
 ``read/video.py`` passes each frame that it gives through a ``PlaneUnpacker``. *Planes* are one (H, W) grey
 array, one (H, W, 3) RGB array, or Y with half-size Cb and Cr. A ``Colour`` holds the tags as code points
-of ITU-T H.273, and its matrix is RGB for both RGB and grey pictures.
+of ITU-T H.273. Grey pictures have no matrix of their own, so ``matrix == RGB`` means either RGB or grey.
 
-The *field order*, which field of an interlaced frame comes first, is also read here, and set for
-``write/video.py``. PyAV reaches it only through filters.
+The tag that is both read and set is the *field order*: which field of an interlaced frame comes first.
+``write/video.py`` sets it with an ``InterlaceMarker``. PyAV reaches a frame's order only through filters.
 """
 
 import functools
@@ -110,7 +110,8 @@ def orientation_of(frame: av.VideoFrame) -> Orientation:
     matrix = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
         return Orientation()
-    # The matrix is 3x3, and its top left corner [[a, b], [c, d]] is the rotation.
+    # The matrix is 3x3, and its top left corner [[a, b], [c, d]] takes (x, y) to (ax + cy, bx + dy). So a
+    # negative a or c swaps left and right (mirror), and a negative b or d swaps top and bottom (flip).
     a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
     if abs(b) > abs(a):
         return Orientation(transpose=True, mirror=c < 0, flip=b < 0)
@@ -121,7 +122,10 @@ class PlaneUnpacker:
     """Converts each frame of a stream to planes of the kind, colour and orientation of ``first_frame``.
 
     There is one exception: a grey frame in an RGB stream stays grey. Y'CbCr of any subsampling and depth
-    becomes 8-bit 4:2:0.
+    becomes 8-bit 4:2:0, by rounding and by averaging the chroma.
+
+    ``first_frame`` is usually the stream's first. If a stream starts grey and turns to colour, the caller may
+    pass its first frame in colour instead.
 
     Attributes:
         name: The input's name, for errors.
@@ -142,9 +146,10 @@ class PlaneUnpacker:
         return orient_planes(self._unturned_planes(frame), self.orientation)
 
     def keeps_samples(self, frame: av.VideoFrame) -> bool:
-        """Whether ``planes`` leaves a frame's matrix and range unconverted. For RGB, it is always False.
+        """Whether ``planes`` leaves a frame's matrix and range unconverted.
 
-        Only then can the camera's packets be stored in place of the planes.
+        Only then can the camera's packets be stored in place of the planes. A grey frame passes if the stream
+        is grey and the frame's range is not limited. An RGB frame never passes.
         """
         if is_gray(frame.format):
             return self.gray and frame.color_range != ColorRange.MPEG
@@ -174,6 +179,7 @@ class PlaneUnpacker:
         is_limited = frame.color_range == ColorRange.MPEG and not frame.format.is_bit_stream
         if frame.format.name != "gray":
             frame = self._convert(frame, "gray", Colour(), Colour())
+        # ``luma`` expands the limited range to the full one, by a table.
         return luma([frame.to_ndarray()], Colour(limited=is_limited))
 
     def _convert(

@@ -36,7 +36,7 @@ _WAV_BYTE_RATE_OFFSET = 16
 _MAX_JOIN_OFFSET = 1.0
 # Seconds by which packet times may be rounded. A smaller overlap is not a join.
 _TIME_ROUNDING = 0.002
-# More seconds than this between two packets are a gap. A shorter one is closed up.
+# More seconds than this between two packets are a gap. Packets that are nearer are played with no pause.
 _MIN_GAP = 0.05
 # Seconds by which sound may fall behind the pictures before it shows.
 _MAX_LAG = 0.1
@@ -156,6 +156,7 @@ class SoundDecoder:
             byte_rate, block_bytes, sample_bits = struct.unpack("<IHH", fields)
             return 8 * byte_rate, block_bytes, sample_bits
 
+        # A tick of sound is one sample. G.726 has 2 to 5 bits in a sample, and other codecs are given 4.
         bits_per_tick = 8 * len(first_packet.data) / max(first_packet.duration, 1)
         sample_bits = round(bits_per_tick / self.layout.nb_channels) if "g726" in self.track.codec else 4
         return round(bits_per_tick * self.rate), len(first_packet.data), sample_bits
@@ -362,7 +363,7 @@ class SoundSplicer:
         self._last_join = join
 
     def _fill_gap(self, start: int, stop: int) -> None:
-        """Fill a short gap with silence. A long one gets silence only at its two edges."""
+        """Fill a gap with silence, or only its two edges if it is over four times ``_GAP_EDGE_SILENCE``."""
         edge = round(_GAP_EDGE_SILENCE * self.rate)
         channels = av.AudioLayout(self.layout).nb_channels
         is_short = stop - start <= 4 * edge

@@ -15,7 +15,7 @@ SYNOPSIS_TITLE = "Composite of different times, by lrat-video synopsis"
 
 
 def is_synopsis_video(path: Path) -> bool:
-    """Whether a file is an MP4 or Matroska video with that title. One that cannot be read is not."""
+    """Whether a file is an .mp4 or .mkv with ``SYNOPSIS_TITLE``. One that cannot be read is not."""
     if path.suffix.lower() in (".mp4", ".mkv") and path.is_file():
         from .bitstream.demux import open_video
 

@@ -135,7 +135,7 @@ class StreamStart(NamedTuple):
     Attributes:
         time: The first packet's decoding time in seconds, if the format has times.
         lacks_sets: It has no parameter sets before its first picture.
-        lacks_pictures: Its first packets refer to pictures before it.
+        lacks_pictures: Its first packets refer, or may refer, to pictures before it.
         is_cuttable: Its format lets a recorder cut it anywhere.
         is_raw: It has no container.
     """
@@ -378,7 +378,7 @@ def _header_sets(video: OpenVideo) -> NalUnits:
 
 
 def _video_packets(video: OpenVideo) -> Iterator[_VideoPacket]:
-    """Yield the packets of the main video stream, passing over any damage."""
+    """Yield the packets of the main video stream, including corrupt ones. Damage is not reported."""
     context = video.stream.codec_context
     codec = context.name
     length_bytes = length_prefix_bytes(codec, context.extradata or b"")
@@ -418,7 +418,7 @@ def _has_keyframe_unit(units: NalUnits, codec: str) -> bool:
 
 
 def _is_intra(packet: _VideoPacket, codec: str) -> bool:
-    """Whether a packet decodes by itself. Its slices decide, as a container's flag may be wrong."""
+    """Whether a packet decodes by itself. In H.264 and HEVC its slices decide, as its flag may be wrong."""
     if codec not in PASSTHROUGH_CODECS:
         return packet.is_key
     slices = _units_with_role(NalRole.SLICE, packet.units, codec)

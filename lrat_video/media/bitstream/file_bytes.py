@@ -11,9 +11,9 @@ from typing import BinaryIO
 
 # The most bytes that a scan reads at once.
 _WINDOW_BYTES = 1 << 20
-# A search reads this many bytes first, and then twice as many each time.
+# A search reads this many bytes first, and then twice as many each time, up to ``_WINDOW_BYTES``.
 _FIRST_SEARCH_BYTES = 4096
-# A search's windows overlap by this many bytes, so a longer match may be missed.
+# A search's windows overlap by this many bytes. A match that is longer than the overlap may be missed.
 _OVERLAP_BYTES = 64
 
 

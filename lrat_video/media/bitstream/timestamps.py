@@ -14,8 +14,9 @@ import av
 
 from ...base.times import MPEG_WRAP_SECONDS
 
-# MPEG timestamps wrap to 0 after 26.5 hours. A forward step of more than these seconds that ends beyond that
-# time is taken for a clock that was set back, and not for a real wrap.
+# MPEG timestamps wrap to 0 after 26.5 hours, and FFmpeg then counts on beyond that time. So a real wrap looks
+# like a small step forward. If a step lands beyond 26.5 hours and is longer than these seconds, it is taken
+# for a clock that was set back.
 _MAX_STEP_ACROSS_WRAP = 3600.0
 # The most frames by which H.264 and HEVC decode out of order.
 _MAX_REORDERED_FRAMES = 16
@@ -24,14 +25,17 @@ _MAX_STEP_FOR_ONE_TICK = 4
 
 
 class TimestampFixer:
-    """Takes every packet of a file in turn, and shifts its timestamps in place.
+    """Takes the packets of the streams that are being read, in file order, and shifts their times in place.
 
-    FFmpeg takes an MPEG timestamp that steps back by over a minute for a wrap, and adds 26.5 hours.
-    That is undone here, and ``FrameClock`` then carries on across the step. With ``max_step``, a jump ahead
-    by more than these seconds is closed too.
+    FFmpeg takes an MPEG timestamp that is over a minute before the file's first for a wrap, and adds 26.5
+    hours. That is undone here, and ``FrameClock`` then carries on across the step.
+
+    With ``max_step``, a jump ahead by more than these seconds is closed too, and a packet of video or sound
+    that lasts longer than that gets a duration of one tick. The video reader sets ``max_step`` for a
+    recording whose jumps are judged to be false.
 
     Attributes:
-        has_shifted: Some packet's timestamps have been changed.
+        has_shifted: Some packet's timestamps have been changed, so the length in the header may not hold.
     """
 
     def __init__(self, is_mpeg: bool, max_step: float | None) -> None:
@@ -40,7 +44,8 @@ class TimestampFixer:
         self._max_step = max_step
         self._last_unwrapped: float | None = None
         self._last_end: float | None = None
-        # The shifts, in seconds, before and after the last jump. The streams do not all jump at once.
+        # The seconds to add to a packet from before the last jump, and to one from after it. Both are kept,
+        # since one stream's packets from before the jump may follow another stream's from after it.
         self._shifts = [0.0]
 
     def fix(self, packet: Any) -> None:
@@ -112,6 +117,7 @@ class FrameClock:
         self.time = expected_time if timestamp is None or self.offset is None else timestamp + self.offset
 
         # Some formats state a duration of one tick for every frame, however far apart the frames are.
+        # So one tick is believed only if the frames are close together, and a duration of 0 never is.
         step = min(self.usual_duration, self.time - previous_time)
         min_believable = 2 if step > _MAX_STEP_FOR_ONE_TICK else 1
         if frame is not None and frame.duration >= min_believable:
@@ -131,7 +137,8 @@ class PacketTiming(NamedTuple):
 def ticks_spanned(packets: Sequence[PacketTiming], usual_duration: int) -> int:
     """Estimate where a ``FrameClock`` would end, from the packets in decoding order.
 
-    The packets fall into runs, which end where the file's clock jumps back. Their lengths are added up.
+    The packets fall into runs, whose lengths are added up. A run ends where the file's clock steps back by
+    more than reordering explains. A packet with no time adds ``usual_duration`` ticks.
     """
     earlier_runs = 0
     run_first = None
@@ -148,10 +155,11 @@ def ticks_spanned(packets: Sequence[PacketTiming], usual_duration: int) -> int:
             run_last = max(run_last, time)
 
     final_duration = packets[-1].duration if packets and packets[-1].duration > 1 else usual_duration
+    # If no packet has a time, ``run_last`` is already the sum of their usual durations.
     return earlier_runs + run_last - run_first + final_duration if run_first is not None else run_last
 
 
 def ticks_jumped(packets: Sequence[PacketTiming], max_step: float) -> int:
-    """Return the ticks that are skipped, in all, where the times jump ahead by over ``max_step`` ticks."""
+    """Return the sum, in ticks, of the steps ahead that exceed ``max_step``, which is in ticks here."""
     times = [packet.time for packet in packets if packet.time is not None]
     return sum(later - earlier for earlier, later in pairwise(times) if later - earlier > max_step)

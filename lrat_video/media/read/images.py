@@ -188,6 +188,7 @@ def _jpeg_warning(data: bytes) -> str | None:
 
     def decoding_error(strict: bool) -> str | None:
         try:
+            # Only the warnings matter, so the picture is decoded in grey at an eighth of its size.
             simplejpeg.decode_jpeg(data, "GRAY", min_height=1, min_width=1, min_factor=8, strict=strict)
         except ValueError as error:
             return str(error)

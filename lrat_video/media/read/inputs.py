@@ -5,7 +5,8 @@ pictures (``PictureSequence``), a .npy file, or an array in memory. Anything els
 folder of videos, raises an error that tells the user what to do.
 
 Recorders put *auxiliary* pictures among their frames: thumbnails, the latest snapshot and marked-up copies.
-``tree.py`` knows them by their names. They are left out of a clip, unless a glob matches nothing else.
+``tree.py`` knows them by their names. They are left out when a folder or a glob is read, unless the glob
+matches no other picture.
 
 The class ``Source`` in ``source.py`` opens its input with ``open_reader``. The commands also use ``is_lrat``
 to tell a compressed file from footage, and ``clip_name`` to name their outputs.

@@ -2,8 +2,8 @@
 
 ``archive/plan.py`` decides which recordings go into one .lrat file, using ``join_key_of`` and
 ``joined_start``. The compressor reads them, or a single input, through a ``JoinedSource``, and makes one
-checksum of theirs with ``combine_checksums``. Each recording is a *part*, and is read by a ``Source`` whose
-times start at 0. A *tick* is a clip's or a track's unit of time.
+checksum from the CRC-32s of their bytes with ``combine_checksums``. Each recording is a *part*, and is read
+by a ``Source`` whose times start at 0. A *tick* is a clip's or a track's unit of time.
 """
 
 import math
@@ -46,10 +46,11 @@ def join_key_of(source: Source) -> JoinKey:
 class JoinedSource:
     """One or more ``Source``s that read as one.
 
-    A part starts at its recorded time. If that is unknown, or would leave an overlap or a gap of under a
-    second, it follows the part before directly. There are two exceptions, in ``_start_seconds``: a single
-    picture keeps even a short gap, and a video that overlaps by much is an error. The name, region, start
-    time, tracks, title and camera are those of the first part.
+    A part starts at its recorded time. It follows the part before directly if that time is unknown, if the
+    two would overlap, or if the gap between them would be under a second. There are two exceptions, in
+    ``_start_seconds``: a single picture keeps even a short gap, and a video that overlaps by much is an
+    error. The name, region, start time, tracks, title and ``attribution``, which names the camera, are those
+    of the first part.
 
     Attributes:
         frame_counts: After a reading, the number of frames in each part.
@@ -92,7 +93,10 @@ class JoinedSource:
         return self.read()
 
     def read(self, sink: PacketSink | None = None) -> Iterator[Frame]:
-        """Yield the frames of all the parts, and give ``sink`` their tracks' packets, on one clock."""
+        """Yield the frames of all the parts, and give ``sink`` their tracks' packets, on one clock.
+
+        A frame's ``coded``, the camera's own packets for it, is passed on unchanged.
+        """
         tick = self.format.tick
         end = 0
         self.frame_counts = []
@@ -130,6 +134,8 @@ class JoinedSource:
         if part.is_one_picture:
             return max(start, previous_end)
         if previous_end - start > _MAX_OVERLAP and not part.attribution.is_ordered_by_counter_only:
+            # The error is marked with this part's name, so that the archive writes the file without the part.
+            # The next run then finds the other parts stored, and puts this one in another file.
             with errors_blaming_input(part.name):
                 raise InputError(
                     f"{part.name} overlaps the recording before it; run again to store it apart."

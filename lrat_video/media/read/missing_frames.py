@@ -31,9 +31,10 @@ class MissingFrames(NamedTuple):
 
 
 class MissingFramesSource(Source):
-    """A ``Source`` that gives only the listed frames, with all the sound from the first to the last.
+    """A ``Source`` that gives only the listed frames.
 
-    The list replaces the start and the frame count of ``selection``.
+    The list replaces the start and the frame count of ``selection``. Any sound that is given runs from the
+    first listed frame to the last, even where the frames between them are left out.
     """
 
     # Seconds of extra sound at each end. The stored copy's sound need not end where its pictures do.

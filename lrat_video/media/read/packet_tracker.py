@@ -144,7 +144,10 @@ class PacketTracker:
         return packet, self._detect_gap(units)
 
     def check_decoder_log(self, complaints: list[str], number: int) -> None:
-        """Mark a packet as damaged, unless all that the decoder logged about it is harmless."""
+        """Mark a packet as damaged, unless all that the decoder logged about it is harmless.
+
+        A complaint about an SEI unit is harmless. So is ``_OPEN_GOP_CUT_MESSAGE``, but only in the first GOP.
+        """
         harmless = ("SEI", _OPEN_GOP_CUT_MESSAGE) if self._keyframe_count == 1 else ("SEI",)
         if not all(any(words in text for words in harmless) for text in complaints):
             self.mark_damaged(number)

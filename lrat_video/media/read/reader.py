@@ -26,9 +26,9 @@ GUESSED_FPS = 25
 TRANSPARENCY_NOTE = "Transparency is not kept."
 # Up to this share of a frame may be dead pixels, and as many may be hot ones.
 _OUTLIER_SHARE = 0.001
-# A small frame may have this many such pixels all the same,
+# A small frame may have this many pixels of each kind, even if that is more than the share.
 _MIN_OUTLIERS = 4
-# but never more than one in this many.
+# In any frame, at most one pixel in this many may be of each kind. This overrides the minimum.
 _MIN_PIXELS_PER_OUTLIER = 64
 
 # Takes a note's text, and the kind of loss if it tells of one.
@@ -65,13 +65,17 @@ class FrameReader(ABC):
         gray: The frames have no colour.
         tick: The unit of the frames' times, in seconds.
         aspect: A pixel's width over its height.
+        colour: The matrix, range, primaries and transfer function of the frames.
+        title: The title tag of a video file, or "".
+        field_order: Which field of an interlaced frame comes first, or ``PROGRESSIVE``.
         orientation: How a video's frames were turned upright. It is known once a frame has been read.
         rate_is_guess: The input states no frame rate.
         count_hint: The number of frames. Of a video it may be wrong, and is for progress bars only.
         tracks: The sound and subtitle tracks that can be stored.
         damaged_frames: The numbers of the frames that are damaged or may be predicted from damage, as far
             as the last reading has come. Only a video lists any.
-        packet_digests: For each video packet of the last reading, a hash of it and all before it.
+        packet_digests: For each video packet of the last reading, a hash of it and all before it. The
+            archive tells by these whether a recorder has added packets to a file since it was stored.
     """
 
     files: list[Path]
@@ -126,6 +130,8 @@ def robust_value_range(frames: Iterable[np.ndarray]) -> tuple[float, float]:
     In each frame, the *inner range* is that of all values but the few lowest and highest. A value counts as a
     dead or hot pixel if its distance from the inner range is more than that range's width. If the width is 0,
     no value does.
+
+    The two results are equal if the frames have only one value, and both are 0 if none is finite.
     """
     low = np.inf
     high = -np.inf
@@ -136,6 +142,7 @@ def robust_value_range(frames: Iterable[np.ndarray]) -> tuple[float, float]:
         )
         if outliers:
             inner_low, inner_high = np.partition(values, (outliers, -1 - outliers))[[outliers, -1 - outliers]]
+            # A width of 0 gives an infinite margin, which keeps every value.
             margin = inner_high - inner_low or np.inf
             values = values[(values >= inner_low - margin) & (values <= inner_high + margin)]
         low = values.min(initial=low)
@@ -144,6 +151,9 @@ def robust_value_range(frames: Iterable[np.ndarray]) -> tuple[float, float]:
 
 
 def scale_to_uint8(pixels: np.ndarray, low: float, high: float) -> np.ndarray:
-    """Map ``low`` to 0 and ``high`` to 255, linearly. Values beyond them are clipped, and NaN becomes 0."""
+    """Map ``low`` to 0 and ``high`` to 255, linearly. Values beyond them are clipped, and NaN becomes 0.
+
+    ``high`` must be above ``low``. ``Source`` widens a range of no width before it calls this.
+    """
     scaled = (pixels.astype(np.float64) - low) * (255 / (high - low))
     return np.rint(np.nan_to_num(scaled).clip(0, 255)).astype(np.uint8)

@@ -69,7 +69,7 @@ class SizeChangePolicy(Enum):
 
 
 class ReadOptions(NamedTuple):
-    """How an input is read when it is compressed, or verified against what was stored.
+    """How an input is read when it is compressed or shrunk, or verified against what was stored.
 
     Attributes:
         include_hidden: Also take the frames that an MP4's edit list hides.
@@ -97,8 +97,8 @@ class Source:
     sound and colour that start late.
 
     Making a source decodes the input at least up to its first selected frame. It decodes all of a deep input
-    if no ``value_range`` is given, all of a clip of grey pictures, and a grey video that is searched for
-    colour.
+    if no ``value_range`` is given, and all of a clip of grey pictures. A video that starts grey, and is
+    searched for colour, is decoded up to its first frame in colour, or else to its end.
 
     Attributes:
         name: The input's path, for messages.
@@ -186,7 +186,7 @@ class Source:
     def _choose_value_range(self, requested: tuple[float, float] | None) -> tuple[float, float]:
         """Return the values of a deep input that become 0 and 255, and note the loss."""
         low, high = requested or self._reader.value_range()
-        if not high > low:
+        if not high > low:  # The input has only one value, so take at least the range of 16 bits.
             low = min(low, 0.0)
             high = max(high, 65535.0)
         self.note(
@@ -280,7 +280,8 @@ class Source:
         """Give the sink the packets that start before ``end_seconds``, and return the later ones.
 
         Those delivered are renumbered as in ``tracks``, and timed from the first selected frame. Packets of
-        other tracks are dropped. If the selection does not start at frame 0, so are those that end before it.
+        other tracks are dropped. If the selection does not start at frame 0, so are those that end
+        ``_sound_margin`` seconds or more before its first frame.
         """
         later = []
         for packet in packets:
@@ -365,7 +366,7 @@ class Source:
 
     @property
     def files(self) -> list[Path]:
-        """The files that are read: one video or .npy, any number of pictures, or none for an array."""
+        """The files that are read: one video or .npy, or some pictures. An array in memory has none."""
         return self._reader.files
 
     @property
@@ -401,9 +402,9 @@ class Source:
     def extras(self, number: int = 0) -> list[ExtraData]:
         """Return what ``files[number]`` has beside its frames and tracks, and note what cannot be stored.
 
-        It reads the file again. If the frames were read to the end first, it also notes a loss if the file
-        has more pictures than were decoded. Damage and unreadable bytes are not noted again for an input that
-        is already known to be damaged.
+        It reads the file again. If the frames were read to the end first, it also notes a loss if progressive
+        H.264 or HEVC has more pictures than were decoded. Damage and unreadable bytes are not noted again for
+        an input that is already known to be damaged.
         """
         from ..survey.files import survey_file
 

@@ -2,9 +2,10 @@
 
 ``inputs.py`` opens a ``VideoReader`` for ``Source``. Packets come from ``bitstream/demux.py``, and are
 decoded by ``video_decoder.py``. Each frame then gets its time from a ``FrameClock`` and its planes from a
-``PlaneUnpacker``. An intact H.264 or HEVC frame also gets the camera's packets for it from a
-``PacketTracker``. The packets of sound and subtitles go to a ``SideTrackRetimer`` on the way. So does the
-A-law sound in a Xiongmai ("Sofia") recorder's raw stream, which is read here because FFmpeg does not see it.
+``PlaneUnpacker``. An H.264 or HEVC frame also gets the camera's packets for it from a ``PacketTracker``, if
+they are intact and can be stored in its place. The packets of sound and subtitles go to a
+``SideTrackRetimer`` on the way. So does the A-law sound in a Xiongmai ("Sofia") recorder's raw stream, which
+is read here because FFmpeg does not see it.
 
 ``extent`` measures a file without decoding it. ``decoded_pictures`` gives FFmpeg's frames unconverted, which
 ``archive/streams/`` looks at to judge whether a lead-in is the right one.
@@ -78,9 +79,9 @@ MAX_HIDDEN_BY_ROUNDING = 2
 _MAX_GUESS_DELAY_FRAMES = 4
 # The first picture to be shown is among this many packets at the start, however they are reordered.
 _FIRST_PACKETS = 17
-# A step in the timestamps is a jump if it is longer than these seconds,
+# A step in the timestamps is a jump only if it is longer than these seconds.
 _MIN_JUMP_SECONDS = 10.0
-# and also longer than this many frames.
+# A jump must also be longer than this many frames, at the nominal rate.
 _MIN_JUMP_FRAMES = 20
 # A file seems cut off if it ends more than this many frames before its header says.
 _MAX_MISSING_FRAMES = 2.5
@@ -299,6 +300,7 @@ class VideoReader(FrameReader):
         """
         if not self._has_guessed_times or clock.offset is None or self._first_dts is None:
             return 0
+        # The offset moved the first frame to time 0, so its negative is that frame's guessed time.
         delay = -clock.offset - self._first_dts
         return delay if 0 < delay <= _MAX_GUESS_DELAY_FRAMES * clock.usual_duration else 0
 
@@ -436,6 +438,7 @@ class VideoReader(FrameReader):
             while a_law_records and a_law_records[0].start < position:
                 record = a_law_records.popleft()
                 data = video.file.file.read_at(record.body_start, record.stop - record.body_start)
+                # A raw stream's tick is one frame, so this is the time of the last video packet so far.
                 retimer.add_a_law(data, max(len(digests) - 1, 0) * self.tick)
 
         for packet in video.packets(streams, on_damage):

@@ -6,8 +6,8 @@ wants the duration, size and flags of every sample spelled out, and nothing betw
 the header it wants the whole duration, and its own ``mtxi`` box, which the caller supplies inside a ``udta``
 box. So FFmpeg makes only the header, and the fragments are built here.
 
-``shrink --in-place`` and ``decompress --split`` write a plain MP4 first, and then call
-``repackage_in_fragments``.
+The callers write a plain MP4 first, and then call ``repackage_in_fragments``. ``shrink --in-place`` does so
+if the original was fragmented, and ``decompress --split`` if it had MediaMTX's box.
 """
 
 import heapq

@@ -59,7 +59,8 @@ class H264FileWriter:
     Attributes:
         encoder: The x264 encoder whose packets are to be written.
         side_tracks: Writes the sound and subtitles, and tells which sound it had to convert.
-        extras: Puts the original's SEI units into the packets, and its other top-level boxes into an MP4.
+        extras: Puts the original's SEI units into the packets, except those that steer decoding. It also puts
+            the original's ``free``, ``skip`` and ``uuid`` boxes at the end of an MP4.
         video_bytes: The bytes passed to ``write_picture`` so far, which do not include those SEI units.
     """
 
@@ -162,7 +163,8 @@ def open_h264_file(
 ) -> Iterator[H264FileWriter]:
     """Yield a writer for a new file, and finish the file if the block raises nothing.
 
-    ``side_tracks.packets`` is not read. Pass each packet to the writer's ``add_side_packet`` instead.
+    Leave ``side_tracks.packets`` empty, as its packets would be written only after the last picture. Pass
+    each packet to the writer's ``add_side_packet`` instead.
     """
     options = {"output_ts_offset": f"{settings.start:.6f}"}
     is_mp4 = settings.format in ("mp4", "mov")

@@ -1,8 +1,8 @@
 """Put into a finished Matroska file what PyAV cannot write: a pixel aspect, and G.711 sound.
 
 ``video.py`` and ``side_tracks.py`` reserve room in a track that needs either, by putting ``PLACEHOLDER`` at
-the end of its name. Once the file is closed, ``video.py`` calls this module, which takes the placeholder out
-and uses its room for the missing fields. So nothing outside the track's entry moves.
+the end of its name. Once the file is closed, ``video.py`` or ``h264_file.py`` calls this module, which takes
+the placeholder out and uses its room for the missing fields. So nothing outside the track's entry moves.
 
 A Matroska file is a tree of EBML *elements*. Each is an ID, a size and a body. The ID and the size vary in
 length, which the leading zeros of their first bytes give.

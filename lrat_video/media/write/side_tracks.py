@@ -1,12 +1,13 @@
 """Write sound, subtitles and tags beside the pictures of an MP4 or a Matroska file.
 
-``video.py`` makes a ``SideTrackWriter`` for its open container, and has it write its packets in between the
-video's. *Side tracks* are sound and subtitles, and a packet's time counts *ticks*, its track's unit of time.
+``video.py`` and ``h264_file.py`` make a ``SideTrackWriter`` for an open container, and have it write its
+packets in between the video's. ``h264_file.py`` also passes a transport stream as if it were an MP4. *Side
+tracks* are sound and subtitles, and a packet's time counts *ticks*, its track's unit of time.
 
 Subtitles become mov_text in an MP4, and SubRip in Matroska. Sound is copied as it is if the container takes
-its codec, which for an MP4 must also be one of ``_MP4_SOUND_CODECS``. Otherwise it is converted: to AAC in an
-MP4, and to FLAC in Matroska. PyAV cannot put G.711 in Matroska, so its packets are copied there labelled as
-8-bit PCM, and ``video.py`` corrects the label later.
+its codec. For an MP4, the codec must also be one of ``_MP4_SOUND_CODECS``, unless ``copies_any_sound`` is
+set. Other sound is converted: to AAC in an MP4, and to FLAC in Matroska. PyAV cannot put G.711 in Matroska,
+so such packets are copied there labelled as 8-bit PCM, and the caller corrects the label later.
 
 Whatever its codec, a track is converted if it must be *spliced*. Splicing cuts out the encoder's priming and
 padding where a recorder's files were joined (see ``media/sound.py``).
@@ -52,7 +53,7 @@ class SideTracks(NamedTuple):
         recorded: When the first picture was taken, in seconds since 1970.
         segment_starts: The seconds at which one of the recorder's files follows another.
         spliced_tracks: The numbers of the tracks that must be decoded and cut at those joins.
-        extras: The original's other bytes. They are not written here: ``video.py`` puts some into an MP4.
+        extras: The original's other bytes. They are not written here, but the video's writer puts some back.
         copies_any_sound: Sound is copied whenever the container takes it, even if few players do.
     """
 

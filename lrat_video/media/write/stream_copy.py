@@ -59,7 +59,7 @@ class StreamCopy(NamedTuple):
 
     @property
     def fits_matroska(self) -> bool:
-        """Whether it can be copied to Matroska, which cannot hide frames, and which few players rotate."""
+        """Whether it is upright and hides no frames. Matroska cannot hide any, and few players rotate it."""
         return not self.has_hidden_frames and self.coding.orientation.is_upright
 
 
@@ -113,7 +113,9 @@ class StreamCopier:
 
 
 def _timestamps(slots: list[PacketSlot], tick: Fraction) -> tuple[list[int], list[int]]:
-    """Return the tick at which each packet is shown, and that at which it is decoded. No two share a tick.
+    """Return the tick at which each packet is shown, and that at which it is decoded.
+
+    A frame that would be shown at the same tick as the one before it is moved to the next tick.
 
     The decoding times are the sorted showing times, moved back until no packet is decoded after it is shown.
     """

@@ -47,9 +47,9 @@ from .stream_copy import StreamCopier, StreamCopy
 
 # Muxer options for an MP4 that a page can hand to the browser piece by piece.
 FRAGMENTED_MP4_OPTIONS = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
-# What a sound encoder puts before the start is within this many samples,
+# The most samples that a sound encoder is taken to put before the start, as its priming.
 _MAX_PRIMING_SAMPLES = 1200
-# or else within this many seconds.
+# Sound that starts up to these seconds early counts as priming too, however many samples that is.
 _MAX_PRIMING_SECONDS = 0.05
 # The code point of sRGB's transfer function, in ITU-T H.273.
 _SRGB_TRANSFER = 13
@@ -64,7 +64,8 @@ _MAX_GAP_TICKS = 2**31 - 2**24
 # An MP4 has at least this many ticks a second, unless a gap would then be too long.
 _MIN_MP4_TIMESCALE = 10_000
 
-# Without this, x264's output can depend on stale memory, and ``--split`` would not know its own files again.
+# Without this, x264's output can depend on stale memory. ``decompress --split`` needs the same bytes on every
+# run, to recognise the files that it wrote before.
 _X264_PARAMS = "cpu-independent=1"
 
 # The start code and the NAL header of an H.264 slice.
@@ -90,10 +91,11 @@ def insert_before_slice(packet: bytes, units: bytes) -> bytes:
 
 
 class ExtrasInserter:
-    """Puts an original's SEI user data and inert top-level boxes into an MP4. Other extras are passed over.
+    """Puts an original's SEI user data into H.264 packets, and its inert top-level boxes into an MP4.
 
-    ``extras`` come in time order, and are read only as far as is needed. With ``keeps_makers_sei``, SEI units
-    of H.264 whose meaning only the camera's maker knows are put in too. Decoders pass over those.
+    Other extras are passed over. ``extras`` come in time order, and are read only as far as is needed. With
+    ``keeps_makers_sei``, an H.264 original's SEI units of other types are put in too, except for
+    ``_DECODING_SEI_TYPES``. That is for the types whose meaning only the camera's maker knows.
     """
 
     def __init__(self, extras: Iterable[ExtraData], keeps_makers_sei: bool = False) -> None:
@@ -154,7 +156,8 @@ def write_video(
 
     The picture's size is the first frame's; ``clip`` gives the tick, the aspect and the colour.
     ``side_tracks`` is what goes with the pictures. ``longest_gap`` is the most time between two frames, in
-    the clip's ticks; an MP4's timescale is made coarse enough to hold it. No frames raise DamagedFileError.
+    the clip's ticks; an MP4's timescale is made coarse enough to hold it. Raise DamagedFileError if
+    ``frames`` is empty.
     """
     frames = iter(frames)
     first_frames = list(islice(frames, _RATE_SAMPLE_FRAMES))
@@ -165,7 +168,7 @@ def write_video(
     x264_options = (
         None if _is_matroska(path) else {"crf": str(crf), "preset": preset, "x264-params": _X264_PARAMS}
     )
-    # Frames that were cropped or scaled, or whose height cannot be interlaced, are written as progressive.
+    # Frames are written as progressive if their height is not the clip's, or cannot be interlaced.
     if height != clip.height or height % _INTERLACED_ROWS:
         clip = replace(clip, field_order=PROGRESSIVE)
     if x264_options and clip.field_order != PROGRESSIVE:
@@ -276,7 +279,10 @@ def _file_tick(path: Path | BinaryIO, clip: ClipFormat, longest_gap: int) -> Fra
 
 
 def mp4_tick(clip_tick: Fraction, longest_gap: int) -> Fraction:
-    """Return a tick that divides the clip's, unless the longest gap would then be too many ticks."""
+    """Return a tick that divides the clip's, or a coarser one if the longest gap would be too many ticks.
+
+    ``longest_gap`` is in the clip's ticks.
+    """
     # The timescale is the file's ticks a second. Round the minimum up to a multiple of the denominator.
     timescale = clip_tick.denominator * -(-_MIN_MP4_TIMESCALE // clip_tick.denominator)
     while longest_gap * clip_tick * timescale > _MAX_GAP_TICKS and timescale > 1:

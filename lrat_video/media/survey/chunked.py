@@ -73,7 +73,7 @@ def survey_avi(findings: SurveyFindings) -> int:
             media_bytes += min(size, file.size - offset - 8)
         elif _AVI_STRUCTURE.match(kind):
             pass
-        elif not _FOURCC.match(kind) or stop > file.size + 1:
+        elif not _FOURCC.match(kind) or stop > file.size + 1:  # The last chunk may lack its padding byte.
             stop = file.find(_AVI_MEDIA, offset + 1)
             findings.keep_unknown(offset, stop)
         else:
@@ -91,6 +91,7 @@ def survey_dahua(findings: SurveyFindings) -> int:
     offset = 0
     media_bytes = 0
     while offset < file.size:
+        # Byte 4 of a header is the record's type, and bytes 12 to 15 are the whole record's size.
         header = file.read_at(offset, _DAHUA_HEADER_BYTES)
         stop = min(offset + int.from_bytes(header[12:16], "little"), file.size)
         if not _DAHUA_MAGIC.match(header) or stop < offset + _DAHUA_HEADER_BYTES:

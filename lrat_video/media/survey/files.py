@@ -1,9 +1,9 @@
 """Survey an original: find all that it holds beside the frames and tracks that its reader gives.
 
 An *original* is a file that is compressed, and may then be deleted. ``Source.extras`` calls ``survey_file``,
-both for the compressor and for the verifier. The findings are *extras*, bytes that are stored as they are,
-and *shortfalls*, which say what is lost even so. To *keep* some bytes is to add them to the extras. In a
-message to the user, "not kept" means that the .lrat file will not hold the thing in any form.
+for the compressor, the verifier and ``shrink``. The findings are *extras*, bytes that a .lrat file stores as
+they are, and *shortfalls*, which say what is lost even so. To *keep* some bytes is to add them to the extras.
+In a message to the user, "not kept" means that the .lrat file will not hold the thing in any form.
 
 The *delivered* streams are those that the reader gives as frames or as tracks: the main video, sound of a
 known codec, and text subtitles. The packets of every other stream are kept, except those of a second video
@@ -11,7 +11,7 @@ that the reader has reported as lost. In an MPEG transport or program stream, ev
 
 A picture file's extras are its metadata, and a .npy has none. A video is surveyed in two steps:
 
-1. Its packets and tags, as FFmpeg gives them. An MP4 is read again for packets that its edit list leaves out.
+1. Its packets and tags, as FFmpeg gives them. An MP4 is read again if its edit list leaves packets out.
 2. Its container, parsed without FFmpeg, for the bytes outside any packet. Every parser except the one for
    MP4 also adds up the payload that it sees. If FFmpeg's packets come to less, FFmpeg has skipped footage.
 

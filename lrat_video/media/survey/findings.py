@@ -19,13 +19,13 @@ from ..bitstream.file_bytes import FileBytes
 
 # The label of extras that nothing explains. Too many bytes with this label are a shortfall.
 UNREAD_LABEL = "unread"
-# Unexplained bytes may well be footage if there are more than this many,
+# Unexplained bytes are taken for possible footage only if there are more than this many.
 _MAX_HARMLESS_UNREAD_BYTES = 256
-# and also more than this share of the file. A maker's header or trailer is far less.
+# They must also be more than this share of the file. A maker's header or trailer is far less.
 _MAX_HARMLESS_UNREAD_SHARE = 0.01
-# Streams of unknown kinds may well be footage, and not telemetry, if they have more than this many bytes,
+# Streams of unknown kinds are taken for possible footage, and not telemetry, only above this many bytes.
 _MAX_TELEMETRY_BYTES = 1 << 13
-# and also more than this share of the file.
+# They must also be more than this share of the file.
 _MAX_TELEMETRY_SHARE = 0.1
 # The labels that ``mpeg.py`` gives to such streams.
 _UNKNOWN_STREAM_LABEL = re.compile(r"pid [0-9]+|stream [0-9a-f]{2}")

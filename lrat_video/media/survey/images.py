@@ -203,6 +203,7 @@ def _code_stream_extras(data: bytes) -> Iterator[ExtraData]:
     offset = 2
     while data[offset : offset + 1] == b"\xff" and data[offset + 1 : offset + 2] != b"\x90":
         stop = offset + 2 + int.from_bytes(data[offset + 2 : offset + 4])
+        # A comment's text follows two bytes each of marker, length and encoding.
         is_comment = data[offset + 1 : offset + 2] == b"\x64"
         if is_comment and not data.startswith(b"Created by OpenJPEG", offset + 6):
             yield ExtraData("comment", data[offset + 6 : stop])

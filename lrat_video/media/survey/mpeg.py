@@ -59,9 +59,9 @@ _SYSTEM_HEADER = 0xBB
 _STREAM_MAP = 0xBC
 _PRIVATE_STREAM = 0xBD
 _PADDING_STREAM = 0xBE
-# A private stream's payload starts with its substream's id, or else is bare AC-3, which starts like this...
+# The start of bare AC-3. Any other payload of a private stream starts with its substream's id.
 _AC3_SYNC = b"\x0b\x77"
-# ...and to which FFmpeg gives this id.
+# The id that FFmpeg gives to bare AC-3.
 _FIRST_AC3_ID = 0x80
 # The rest of an MPEG-1 PES header after its length: stuffing, a buffer size, and timestamps.
 _MPEG1_HEADER = re.compile(rb"\xff*(?:[\x40-\x7f].)?(?:[\x20-\x2f].{4}|[\x30-\x3f].{9}|.)?", re.DOTALL)
@@ -159,7 +159,7 @@ class _TransportStreamSurvey:
 
 
 def _is_program_map(payload: bytes) -> bool:
-    """Whether a TS payload starts a program map table. Its first byte counts the bytes to skip before it."""
+    """Whether a TS payload starts a program map table. Byte 0 counts the bytes to skip before the table."""
     return payload[1 + payload[0] :].startswith(bytes([_PROGRAM_MAP_TABLE_ID]))
 
 

@@ -33,13 +33,14 @@ from .images import jpeg_extras
 # This many packets at a raw stream's start are tried for bytes after their slices. A recorder that puts
 # sound between pictures does so after nearly each.
 TRAILING_BYTES_PROBE_PACKETS = 4
-# The bytes that this test cuts off or spoils, at the end of a packet.
+# The bytes that ``has_bytes_after_slice`` cuts off or spoils, at the end of a packet.
 _PROBE_BYTES = 32
 # A slice is tried only if more bytes than this would be left of it.
 _MIN_BYTES_LEFT = 8
 # The byte values with which a slice may be padded.
 _SLICE_PADDING = b"\x00\x03"
-# By codec, whether the first byte of a NAL unit is that of a slice.
+# By codec, whether the first byte of a NAL unit is that of a slice: types 1 to 5 in H.264, and 0 to 31 in
+# HEVC. The top bit, which must be 0, is tested along with the type.
 _IS_SLICE_HEADER = {"h264": lambda head: 1 <= head & 0x9F <= 5, "hevc": lambda head: head >> 1 < 32}
 
 # The user data in MPEG-1, MPEG-2 or MPEG-4 video, up to the next start code.

@@ -18,9 +18,9 @@ _PREFIX_LENGTHS = (16, 4, 1)
 _FAR_SEARCH_BYTES = 1 << 16
 # The bytes that are searched for the shorter ones, which more easily match by chance.
 _NEAR_SEARCH_BYTES = 256
-# A container takes no more than this many bytes for itself,
+# Up to this many non-zero bytes outside the packets are taken for the container's own.
 _MAX_OVERHEAD_BYTES = 1 << 14
-# or else no more than this share of the file. More than both may be footage.
+# So is up to this share of the file. More than both may be footage.
 _MAX_OVERHEAD_SHARE = 0.1
 
 

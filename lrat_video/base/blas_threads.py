@@ -1,6 +1,7 @@
 """Limit BLAS to one thread for the length of a ``with`` block.
 
-The encoder and the detector always do so. The solvers do so on a small tensor, or one that is read in slices.
+The encoder of .lrat files and the object detector always do so. The tensor solvers do so on a small tensor,
+or one that is read in slices.
 
 NumPy and SciPy each ship a BLAS with its own pool of spinning threads. On small products the two pools
 fight over the cores and are slower than one thread. One thread also makes results repeatable.

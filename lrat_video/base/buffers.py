@@ -20,7 +20,7 @@ import numpy as np
 _MIN_POOLED_BYTES = 1 << 22
 # An idle buffer is reused if it is at most this many times the size needed. More wastes more memory.
 _MAX_OVERSIZE = 2.5
-# A new buffer is larger than needed by its size divided by this, so that a slightly larger array fits later.
+# A new buffer gets one spare byte for this many that are needed, so that a slightly larger array fits later.
 _BYTES_PER_SPARE_BYTE = 7
 
 # The lock is re-entrant, because an array may be freed while it is held, which runs ``_return_to_pool``.

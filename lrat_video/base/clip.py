@@ -258,7 +258,9 @@ class TrackPacket(NamedTuple):
 
 
 class ExtraData(NamedTuple):
-    """Bytes of an original that are neither its pictures nor its side tracks, kept as they are.
+    """Bytes of an original that are neither its pictures nor its side tracks.
+
+    Most are kept as they are, but some are rewritten: a container's tags, for example, become JSON.
 
     Attributes:
         label: What the bytes are, such as "sei h264".

@@ -22,7 +22,10 @@ class InputError(LratError, ValueError):
 
 
 class DamagedFileError(InputError):
-    """A .lrat file fails a checksum or holds a value the format forbids, or its list of copies is corrupt."""
+    """A .lrat file is cut off, fails a checksum, or holds what the format forbids.
+
+    It is also raised for a corrupt NAME.lrat.copies.json, which has the other names of that file's inputs.
+    """
 
 
 class ChangedInputError(InputError):
@@ -30,7 +33,7 @@ class ChangedInputError(InputError):
 
 
 class NoFrameError(InputError):
-    """One file of a recording has no frame that decodes without the file before it."""
+    """A video has no packets, or no frame that decodes without the recorder's file before it."""
 
 
 class SoundOnlyError(InputError):

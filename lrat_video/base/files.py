@@ -1,7 +1,7 @@
 """Write outputs so that each appears complete or not at all, and replaces no input that the caller names.
 
 An output is written under a hidden name, flushed to the disk, and only then renamed. That is called
-*publishing* it. Commands use one of two context managers:
+*publishing* it. Most outputs go through one of two context managers:
 
 * ``staged_outputs`` is for files that are thrown away if the work fails. They are published one by one, so
   a crash at that point may leave only some of them.
@@ -178,7 +178,7 @@ def _sync_folder(folder: Path) -> None:
 
 @contextmanager
 def output_folder(folder: Path) -> Iterator[None]:
-    """Make a folder and any missing parents. After the block, remove those of them that are empty."""
+    """Make a folder and any missing parents. Afterwards, remove any that it made and that are empty."""
     made = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     for path in made:
@@ -235,8 +235,8 @@ class PartFile:
 def resumable_output(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterator[PartFile]:
     """Open the target's part file, with whatever an earlier run left there, and publish it at the end.
 
-    If the block raises, the part file is deleted, unless it has been begun and ``is_worth_keeping``. The
-    target is checked only at the end, so call ``check_target`` before any long work.
+    If the block raises, the part file is deleted, unless its position is past 0 and ``is_worth_keeping``
+    returns True. The target is checked only at the end, so call ``check_target`` before any long work.
 
     The part file is locked against other runs until it has its final name. Windows cannot rename an open
     file, so there it is closed first. That is safe, because the rename fails if another run has opened it.
@@ -265,7 +265,7 @@ def resumable_output(target: Path, force: bool, inputs: Iterable[Path] = ()) -> 
 
 @contextmanager
 def lock_folder(folder: Path) -> Iterator[None]:
-    """Make a folder, and hold its lock file within the block. Raise OutputError if another run holds it."""
+    """Make a folder, and hold its lock file within the block. Raise BusyError if another run holds it."""
     path = folder / ".lock"
     with ExitStack() as stack:
         with translate_write_errors(folder):

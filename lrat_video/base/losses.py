@@ -3,6 +3,7 @@
 The readers in ``media`` and the checks in ``archive`` report shortfalls. An original that has one is not safe
 to delete, unless the user has accepted that kind of loss with ``--drop``. Some shortfalls have no kind, and
 can never be accepted. The ordinary loss of compression, within the promised quality, is no shortfall.
+``shrink --in-place`` decides by the same rule whether its smaller video may replace an original.
 
 The command line imports this file, so it loads nothing heavy.
 """
@@ -21,7 +22,7 @@ class LossKind(StrEnum):
     DETAIL = "detail"  # Less picture quality than was promised or asked for
     HIDDEN = "hidden"  # Frames that an MP4's edit list hides, and that are not stored
     METADATA = "metadata"  # Tags, GPS and other such data that is not stored
-    NAMES = "names"  # A picture's name and time that are not stored
+    NAMES = "names"  # A picture's name and time, or the name of an original's copy, that are not stored
     SOUND = "sound"  # A sound track that is not stored or cannot be played
     SUBTITLES = "subtitles"  # The same for subtitles
     TIMES = "times"  # Frame times that differ from those stored

@@ -43,7 +43,7 @@ def downsample_by_two(picture: np.ndarray) -> np.ndarray:
 def to_yuv420_planes(frame: "av.VideoFrame", is_limited: bool) -> Planes:
     """Return a decoded planar YUV or grey frame as 8-bit planes, with any chroma at half size.
 
-    8-bit 4:2:0 is not copied. Deeper samples are rounded, and finer chroma is averaged.
+    8-bit 4:2:0 is not copied. Deeper samples are rounded, finer chroma is averaged, and coarser is enlarged.
     ``is_limited`` says that luma has the limited range, which is 16 to 235 in 8 bits.
     """
     bits = frame.format.components[0].bits

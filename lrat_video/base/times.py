@@ -75,7 +75,7 @@ class TimeZone(NamedTuple):
         """Return the epoch seconds at which the zone's clocks show this wall time.
 
         There are two in the hour that is repeated in autumn. A time that the clocks skip in spring is read
-        with the offset from before the change.
+        with the offset from before the change. A time that has its own offset is read with that.
         """
         if wall.tzinfo:
             return [wall.timestamp()]
@@ -284,6 +284,7 @@ class Period(NamedTuple):
         if until is not None and until < start:  # The window runs over midnight.
             end += SECONDS_PER_DAY
 
+        # The day before the clip's first counts too, as its window may run over midnight into the clip.
         full_days = int(min(duration, _MAX_RECURRING_SECONDS) // SECONDS_PER_DAY)
         midnights = (SECONDS_PER_DAY * day - since_midnight for day in range(-1, full_days + 2))
         return [(midnight + start, midnight + end) for midnight in midnights]

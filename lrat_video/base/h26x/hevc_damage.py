@@ -7,7 +7,8 @@ FFmpeg does two things with a slice that is cut or lost:
   which ``has_blank_blocks`` looks for.
 * It reads on past the slice's end, and decodes whatever it finds there. So a cut slice decodes differently
   after ``append_junk_to_slices``, while an intact one gives the same picture. The reader of a camera's files
-  tests only a stream's last packet in this way, by decoding it twice.
+  tests only a stream's last packet in this way, by decoding it twice. The codec tests the packets that it
+  is about to store in a .lrat file, and stored ones whose pictures fail their hash.
 
 That reader and the decoder of packets in a .lrat file both use ``PictureFiller``, so that they give the same
 pictures.

@@ -217,6 +217,7 @@ def parameter_set_key(unit: bytes, codec: str) -> tuple[int, int]:
         id_position = 32 if unit_type == _H264_SPS else 8
         return unit_type, _parse_id(bits[id_position:])
 
+    # HEVC's header has 16 bits. In a VPS and a PPS the id comes next, and in a VPS it has four bits.
     unit_type = unit[0] >> 1
     if unit_type == _HEVC_VPS:
         return unit_type, int(bits[16:20], 2)

@@ -77,7 +77,7 @@ class CodedFrame(NamedTuple):
 
 
 class TimedPacket(NamedTuple):
-    """One picture that was just encoded, as a raw stream has it. Its times are in its clip's ticks."""
+    """One picture that ``shrink`` has encoded, with start codes. Its times are in its clip's ticks."""
 
     data: bytes
     time: int

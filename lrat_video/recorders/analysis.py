@@ -47,8 +47,8 @@ class NamingRules(NamedTuple):
     Attributes:
         pattern: ``--names``.
         zone: ``--zone``.
-        machine_zone: A zone to use instead of this machine's, if there is no ``--zone``. When a stored
-            original is read again, it is the zone that was stored with it.
+        machine_zone: A zone to use instead of this machine's, if there is no ``--zone``. The archive's
+            verifier passes the zone that a .lrat file stores, when it reads that file's input again.
     """
 
     pattern: PathPattern | None = None
@@ -269,9 +269,9 @@ def _agreed_date_order(analyses: list[RecordingAnalysis]) -> str | None:
 def _are_weak_times_real(analyses: list[RecordingAnalysis]) -> bool | None:
     """Whether the weak times in paths of one shape are times and not counters, or None if nothing shows it.
 
-    A file votes yes if its start was taken from its path, and no if not. One whose weak time was neither
-    confirmed nor rejected (``Doubt.WEAK``) has no vote. A tie means no. If no file has a vote, the times are
-    real if by them the files follow one another.
+    A file votes yes if its path's time gave or matched its start, and no if not. One whose weak time was
+    neither confirmed nor rejected (``Doubt.WEAK``) has no vote. A tie means no. If no file has a vote, the
+    times are real if by them the files follow one another.
     """
     voters = [analysis.estimate for analysis in analyses if analysis.estimate.doubt is not Doubt.WEAK]
     if voters:
@@ -282,8 +282,8 @@ def _are_weak_times_real(analyses: list[RecordingAnalysis]) -> bool | None:
 def _date_order_shown_by(analysis: RecordingAnalysis) -> str:
     """Return the order of day and month that this file proves, or "" if it proves none.
 
-    It proves one if its day is above 12, or if its tags or its modification time confirm one reading. Any
-    doubt about its start, except about the zone, makes it count for nothing.
+    It proves one if its day is above 12, or if its tags or its modification time confirm one reading or rule
+    out the others. Any doubt about its start, except about the zone, makes it count for nothing.
     """
     path_time = analysis.parsed_path.path_time
     if analysis.estimate.doubt is Doubt.ZONE and path_time and len(path_time.wall_times) == 1:

@@ -3,8 +3,8 @@
 ``attribute_recordings`` takes the ``FileMetadata`` of a tree's files, as ``archive/plan.py`` passes them, and
 gives an ``Attribution`` for each. Each recording is first analysed by its own path, tags and modification
 time. Then the numbers that count files are left out of the cameras' names, and each camera's starts are
-corrected. Recordings that still overlap are given to different cameras. They are not if they match
-``--names``, or if an unset clock or the modification times of copies explain the overlap.
+corrected. Recordings that still overlap are given to different cameras, unless they match ``--names``, or
+an unset clock or the modification times of copies explain the overlap.
 
 ``attribute_single_file`` serves code that has just one file, such as ``compress`` on one clip. It can only
 guess which of the path's numbers count files.
@@ -64,7 +64,8 @@ def attribute_recordings(
 def attribute_single_file(metadata: FileMetadata, rules: NamingRules) -> Attribution:
     """Return the camera and the start of a file, without comparing it with any other.
 
-    It gets a camera only if it matches ``--names``, or has a time in its path as a recorder's files do.
+    It gets a camera only if its path looks like a recorder's: it matches ``--names`` or a known recorder's
+    layout, or has a time in it.
     """
     analysis = analyse_recording(metadata, rules)
     parsed = analysis.parsed_path

@@ -1,8 +1,8 @@
 """Decide which numbers in recordings' paths belong to the camera's name, and which only count its files.
 
-Take ``Room 2/20240305_140000_0041.mp4`` and ``Room 2/20240305_140100_0042.mp4``. One path cannot show what
+Take ``door2_20240305_140000_0041.mp4`` and ``door2_20240305_140100_0042.mp4``. One path cannot show what
 its 2 or its 0041 means. Together they show that the last number rises with time. So it is a *counter*, and
-both files are from the camera "Room 2". A camera's number behaves otherwise: it comes back after other
+both files are from the camera "door2". A camera's number behaves otherwise: it comes back after other
 values, or differs between files that were recorded at once.
 
 ``attribution.py`` calls ``infer_non_camera_slots`` with all the recordings of a tree, and leaves the numbers
@@ -11,6 +11,7 @@ clip's duration or frame rate. The eight rules that tell a counter are in ``_is_
 
 * A *slot* is a place in a path that holds a number or a code, other than its time. It is given as an index
   into ``ParsedPath.slots``. Above, slot 0 has the *value* "2" twice, and slot 1 has "0041" and "0042".
+  Numbers whose meaning is clear from one path are no slots, such as the 2 of a top folder "Room 2".
 * Paths have the same *shape* if they differ only in their times, their slots' values and common words such
   as "clips". Each shape is judged apart. The private functions take its recordings, sorted by their starts.
 * A slot's *guess* is what ``path_parser.py`` took it for, from one path alone:
@@ -63,8 +64,8 @@ class RecordingInterval(NamedTuple):
         duration: In seconds. It is 0 if the start is unsure or an earlier run has stored the recording, which
             then overlaps nothing. At a guessed frame rate, it is only a part of the apparent length.
         is_timed_by_mtime: Its start comes from its modification time, which copying may have changed.
-        fingerprint: The hash of its first frame and its file name, which its copies share even if they are
-            cut short. It is empty if there is no such hash.
+        fingerprint: The hash of its first frame, followed by its file name. Copies of the same name share it,
+            even if they are cut short. It is empty if there is no such hash.
         is_sure: Its start is reliable, as in ``Attribution.is_sure``.
         metadata: What its file shows. It is None for a recording that an earlier run has stored.
         stored_camera: If an earlier run has stored it, the camera that it got then.
@@ -89,8 +90,9 @@ class RecordingInterval(NamedTuple):
 def overlap_too_much(first: RecordingInterval, second: RecordingInterval) -> bool:
     """Whether two recordings overlap by more than those of one camera can.
 
-    One camera's overlap if one is a copy of the other, if their starts are inexact (*jitter*), or if the
-    recorder repeats the end of a file in the next. ``attribution.py`` also uses this, to split cameras.
+    Two recordings of one camera may overlap if one is a copy of the other, if their starts are inexact
+    (*jitter*), or if the recorder repeats the end of a file in the next. ``attribution.py`` also uses this,
+    to split cameras.
     """
     overlap = min(first.end, second.end) - max(first.start, second.start)
     shorter = min(first.duration, second.duration)
@@ -373,7 +375,7 @@ def _has_enough_new_values(recordings: list[RecordingInterval], slot: int, guess
 
 
 def _are_back_to_back(recordings: list[RecordingInterval]) -> bool:
-    """Whether each recording starts as the last ends. Two cameras would not take over from each other."""
+    """Whether each recording starts as the one before ends, which those of two cameras would not."""
     return all(
         earlier.duration and abs(later.start - earlier.end) <= MAX_JITTER_SECONDS
         for earlier, later in pairwise(recordings)

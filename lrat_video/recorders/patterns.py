@@ -185,7 +185,8 @@ class PathPattern:
     def _path_time(self, fields: dict[str, str], modified_date: dt.date | None) -> PathTime | None:
         """Return the time that the matched fields give, or None if they have neither a full date nor an hour.
 
-        ``fields`` has the matched text by each directive's letter. Without a full date, the time is weak.
+        ``fields`` has the matched text by each directive's letter. Without a full date, ``modified_date``
+        completes the time, which is then *weak*: it needs confirming. If that is None, so is the result.
         """
         is_end = "{end}" in self._flags
         if "s" in fields:

@@ -2,8 +2,8 @@
 
 ``FileMetadata`` and ``EarlierRecording`` go into ``attribution.py``, and an ``Attribution`` with its
 ``Doubt``s comes out. ``PathTime`` passes from the path parsers to ``start_time.py``. The functions at the
-end tell whether one recording follows another. ``archive/`` uses them too, to join recordings and to find the
-pieces of a stream. A *recording* is one of a recorder's files.
+end tell whether one recording follows another. ``archive/`` uses some of them too, to join recordings and to
+find the pieces of a stream. A *recording* is one of a recorder's files.
 """
 
 import datetime as dt
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from ..base.times import MPEG_WRAP_SECONDS, StartTime, TimeZone
 
-# Seconds by which a recording may seem to start before the last one ends. Names are exact only to a second.
+# Seconds by which a recording may seem to start before the previous one ends, as names give whole seconds.
 MAX_JITTER_SECONDS = 1.5
 # An overlap of more than this share of the shorter recording is not jitter, however brief it is.
 _MAX_JITTER_SHARE = 0.6
@@ -30,7 +30,8 @@ class FileMetadata(NamedTuple):
         duration: In seconds; 0 for a picture.
         is_rate_a_guess: It states no frame rate, so ``duration`` may be far out.
         is_picture: It is a still picture.
-        first_frame_hash: A hash of its first frame, which copies of it that were cut short share.
+        first_frame_hash: A hash of its first frame, which copies of it that were cut short share. It is empty
+            for a picture, and if that frame is blank.
         parent_folders: If the user named this file itself, the part of its absolute path before ``name``.
         rate: Its mean frame rate, in frames a second.
         first_timestamp: The seconds at which the stream's own clock starts, if it has one.
@@ -193,5 +194,6 @@ def timestamps_continue(earlier: FileMetadata | None, later: FileMetadata | None
     """Whether the timestamps of one recording go on from those of another, as in one stream."""
     if not earlier or not later or earlier.first_timestamp is None or later.first_timestamp is None:
         return False
+    # Very short files that all start at the same timestamp would otherwise seem to continue each other.
     has_advanced = not timestamps_meet(earlier.first_timestamp, later.first_timestamp)
     return has_advanced and timestamps_meet(earlier.first_timestamp + earlier.duration, later.first_timestamp)

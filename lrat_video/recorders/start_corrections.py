@@ -26,8 +26,8 @@ from .analysis import RecordingAnalysis
 from .records import MAX_JITTER_SECONDS, Doubt, EarlierRecording, is_jitter, timestamps_continue
 from .start_time import start_from_mtime
 
-# If another file was modified within this share of a file's duration of it, both were copied. A recorder
-# finishes its files about one duration apart.
+# Two files are taken for copies if their modification times are at most this share of a file's duration
+# apart. A recorder finishes its files about one duration apart.
 _MIN_LIVE_SPACING = 0.6
 # A doubt about the zone is dropped if less than this share of a camera's recordings have it.
 _MIN_ZONE_DOUBT_SHARE = 0.25
@@ -164,7 +164,9 @@ def _retime_by_timestamps(analyses: list[RecordingAnalysis]) -> None:
     """Time the segments of one stream by their timestamps, where copying has made their times overlap.
 
     Only numbered segments that are timed by their modification times are moved. The last stays where it is.
-    Going backwards, each one whose timestamps run on into the next is moved back, to end where that starts.
+    Going backwards, a segment that overlaps the next, and whose timestamps run on into it, is moved back to
+    end where the next starts. It stays if the recorder seems to have restarted between the two, or if the
+    overlap may be mere inexactness of the times and the next was not moved.
     """
     series = [
         analysis

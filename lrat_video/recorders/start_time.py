@@ -274,7 +274,8 @@ def _doubt_from_disagreement(
     """Return the doubt that the other sources cast on the path's time, if any.
 
     Tags that give the recording's end cast none. Nor does a modification time that is merely later, as
-    that is a copy's.
+    that is a copy's. But if the path states no zone, a difference that looks like a zone's offset other
+    than 0 gives ``Doubt.ZONE``.
     """
     is_zone_unstated = not candidate.wall_time.tzinfo
     tags_give_the_end = any(
@@ -356,7 +357,8 @@ def _fits_mtime(metadata: FileMetadata, start: float, max_delay: float) -> bool:
     """Whether the modification time fits a recording that begins at ``start``.
 
     It may be anywhere from shortly before the start to ``max_delay`` seconds after the end, because some
-    recorders set it to the start. At a guessed frame rate, the end may be later than it seems.
+    recorders set it to the start. At a guessed frame rate, the end may be later than it seems, but the
+    duration is not stretched beyond ``_MAX_UPLOAD_DELAY`` seconds.
     """
     stretched = metadata.duration * (_MAX_GUESSED_RATE_STRETCH if metadata.is_rate_a_guess else 1)
     max_duration = max(metadata.duration, min(stretched, _MAX_UPLOAD_DELAY))

@@ -112,7 +112,7 @@ def _layer_rows(facts: FileFacts) -> list[list[str]]:
 
 
 def _recording_rows(facts: FileFacts) -> list[list[str]]:
-    """Return a row for each thing that is known of where the footage came from."""
+    """Return the rows about the source that apply: its camera and date, title, parts, aspect and range."""
     rows = []
     if facts["recorded"]:
         zone = f", in {facts['zone']}" if facts["zone"] else ""

@@ -1,6 +1,6 @@
 """Measure the quality of decoded 8-bit luma: PSNR, SSIM, and the moving object that came out worst.
 
-``psnr`` serves the results of compress, info and compare, and the archive's verifier. ``ssim`` serves
+``psnr`` serves the results of compress, info, compare and shrink, and the archive's verifier. ``ssim`` serves
 compare, and ``WorstObjectFinder`` the page of ``compress --report``.
 """
 

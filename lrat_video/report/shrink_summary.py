@@ -1,4 +1,8 @@
-"""Word the result of ``shrink`` for the terminal: a line or two for one video, and a table for a tree."""
+"""Word the result of ``shrink``, which encodes videos again to make them smaller, for the terminal.
+
+A run of one video that did not fail gets a line or two, and any other run a table. To *leave* a video is to
+skip it, so that it stays as it is. ``results/files.py`` explains the keys.
+"""
 
 import os
 from collections import defaultdict
@@ -7,7 +11,7 @@ from ..base.errors import first_and_more
 from .results.files import ShrinkResult, ShrinkRow
 from .tables import Table, count_text, size_text
 
-# A tree's table has a row for each folder, or if there are more folders than this, for their parents.
+# A tree's table has a row for each folder, or if there are more folders than this, for folders higher up.
 _MAX_FOLDER_ROWS = 20
 # At most this many different reasons to leave a file are printed.
 _MAX_REASONS = 10

@@ -1,10 +1,11 @@
 """The results of compress, decompress, export, info, archive and shrink, which ``--json`` prints.
 
-``jobs/`` and ``archive/`` build them, and ``file_tables.py`` and ``archive_summary.py`` show most as text.
-The keys are public; see also docs/commands.md and docs/archives.md.
+``jobs/`` and ``archive/`` build them. ``file_tables.py``, ``archive_summary.py`` and ``shrink_summary.py``
+show most as text. The keys are public; see also docs/commands.md, docs/archives.md and docs/shrink.md.
 
-An *original* is an input file from which a .lrat file is made. The key ``kept`` lists the originals that are
-SAFE TO DELETE, because the archive holds their footage. An original that must stay is not in it.
+An *original* is an input file from which a .lrat file is made, or for shrink, a smaller video. The key
+``kept`` lists the originals that are SAFE TO DELETE, because the archive holds their footage. An original
+that must stay is not in it.
 
 A cell is a 16x16 square of the picture. PSNR is in dB, and is given as 100 where it is higher or infinite.
 Dates are in ISO 8601. ``seconds`` is the time that the work took.
@@ -66,8 +67,10 @@ class FileFacts(TypedDict):
     Attributes:
         duration: In seconds.
         pixel_aspect: A pixel's width and height, as a ratio of whole numbers.
-        value_range: If the source was not 8-bit, its values that became 0 and 255.
-        colour: The fields of the clip's ``Colour``.
+        value_range: If the source was not 8-bit, its values that became 0 and 255. Deep YUV video is just
+            rounded, and has None.
+        colour: "matrix", "primaries" and "transfer", as code points of ITU-T H.273, and "limited", which says
+            whether luma runs from 16 to 235.
         scene: "full" or "coarse", as ``--scene`` was when the file was made. A coarse scene, which is the
             default of archive, leaves out noise and fine motion.
         chunks: The number of runs of frames that are coded together.
@@ -326,7 +329,8 @@ class ArchiveResult(TypedDict):
         bytes: The size of the .lrat files that it wrote.
         passed_over: The files that are not recordings, such as thumbnails.
         damaged: A sentence for each .lrat file that is known to be damaged.
-        notes: A sentence for each doubt about cameras or times, and for links and sound that are passed over.
+        notes: A sentence for each doubt about cameras or times, and for what is passed over as a link out of
+            the tree or as sound without video.
         list: With --list, the file to which the paths that are safe to delete were written.
     """
 
@@ -358,10 +362,10 @@ class ShrinkRow(TypedDict):
     """What ``shrink`` did with one video.
 
     Attributes:
-        output: Its result, which in place is the input's own path. None if it has no result.
-        bytes: The size of its result. Without a result, the estimate or else its own size.
-        object_psnr: The quality of what the scene model found moving, or None if nothing moved.
-        worst_cell_psnr: The quality of the 4x4 means of the worst cell in any frame.
+        output: The path of the smaller video, which with --in-place is ``input``. None unless it is "shrunk".
+        bytes: The size of the smaller video. If there is none, the estimate or else ``input_bytes``.
+        object_psnr: The quality of what was found moving. None if nothing was, or if it is not "shrunk".
+        worst_cell_psnr: The quality of the 4x4 means of the worst cell in any frame, or None if not "shrunk".
     """
 
     input: str
@@ -375,7 +379,7 @@ class ShrinkRow(TypedDict):
 
 
 class ShrinkResult(TypedDict):
-    """The result of shrink. The two sizes are the sums over ``files``, and ``failed`` is a count of those."""
+    """The result of shrink. The two sizes are the sums over ``files``, and ``failed`` counts its failures."""
 
     files: list[ShrinkRow]
     input_bytes: int

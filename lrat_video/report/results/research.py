@@ -67,7 +67,8 @@ class CompareResult(TypedDict):
         start: The first frame's number in the input.
         max_rank: R, the most terms that a fit may have.
         raw_bytes: The region's size as 8-bit pixels.
-        value_range: If the source was not 8-bit, its values that became 0 and 255.
+        value_range: If the source was not 8-bit, its values that became 0 and 255. Deep YUV video is just
+            rounded, and has None.
         files: The paths written, with the page last. Inside a ``VideoRun`` it is left out.
     """
 

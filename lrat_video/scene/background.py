@@ -52,8 +52,8 @@ def evenly_spaced_indices(count: int, max_indices: int) -> np.ndarray:
 def estimate_background(plane: np.ndarray) -> np.ndarray:
     """Return the still of a (T, H, W) uint8 plane, with less noise than one frame has.
 
-    A temporal median removes what passes. Then twice as many frames are averaged, each clipped to near
-    that median.
+    The median of a few evenly spaced frames removes what passes. Then up to twice as many frames are
+    averaged, each clipped to near that median.
     """
     median_count = min(_MAX_MEDIAN_FRAMES, max(len(plane) // 8 | 1, _MIN_MEDIAN_FRAMES))
     median_rank = (min(median_count, len(plane)) - 1) // 2
@@ -161,8 +161,8 @@ def restore_occluded_background(
 
     Someone slow can fill a cell for most of a short run, and so get into its still. Such a cell no longer
     matches the earlier still, although it does in some sampled frame. To match, the mean absolute difference
-    of its luma must be at most ``tolerance`` levels. Both lists have a still for each plane, and ``luma`` is
-    the run's frames.
+    of its luma must be at most ``tolerance`` levels. That frame's difference must also be at most half the
+    new still's. Both lists have a still for each plane, and ``luma`` is the run's frames.
     """
     grid_size = tuple(-(-length // CELL) for length in luma.shape[:0:-1])
 

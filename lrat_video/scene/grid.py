@@ -2,8 +2,8 @@
 
 A *patch* is 4x4 pixels. A *cell* is 4x4 patches, or 16x16 pixels of luma. Both steps have the same ratio, so
 the functions that pool patches into cells also pool pixels into patches. The change analysis
-(``scene/change/``) and the codec use them. The Numba kernels at the end are also called from other modules'
-kernels.
+(``scene/change/`` and ``scene/streaming/``) and the codec use them. The Numba kernels at the end are also
+called from other modules' kernels.
 """
 
 import cv2

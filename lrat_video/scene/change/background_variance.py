@@ -51,7 +51,8 @@ _ISOLATED_WINDOW_CELLS = 7
 _DRIFT_MULTIPLE = 3.5
 # The pairs of frames on which that is measured.
 _DRIFT_SAMPLES = 12
-# Frames in which a typical cell changes this many times more than usual are the camera's keyframes.
+# A frame is taken for one of the camera's keyframes if the upper quartile of its cells' changes is this many
+# times that of the chunk's median frame.
 _KEYFRAME_MULTIPLE = 3.0
 
 # In one chunk, the usual energy rises to at most this many times the remembered one. A scene change lifts
@@ -109,9 +110,9 @@ def update_background_variance(
 ) -> BackgroundVariance | None:
     """Return the variance after a chunk that lasts ``seconds``, or None if nothing is known yet.
 
-    ``is_covered`` has the cells where something has been in front of the scene for most of the chunk. After a
-    scene change, such as another light, all but the occluded cells are learnt afresh. A chunk of very few
-    frames leaves ``previous`` as it is.
+    ``is_covered`` has the cells where the caller finds or suspects that something stands in front of the
+    scene. After a scene change, such as another light, all but the occluded cells are learnt afresh. A chunk
+    of very few frames leaves ``previous`` as it is.
     """
     if len(statistics.energies) < _MIN_FRAMES:
         return previous

@@ -74,6 +74,7 @@ def _measure_strengths(
         leaving = reflect_index(t - radius - 1, len(quarter_luma))
         _add_unmarked_differences(quarter_luma[entering], decoded[entering], marks[entering], sums)
         if t > 0:
+            # With the two pictures swapped, this subtracts the error of the frame that leaves the window.
             _add_unmarked_differences(decoded[leaving], quarter_luma[leaving], marks[leaving], sums)
         if t < 0:
             continue

@@ -2,10 +2,10 @@
 
 ``reduction.py`` calls this for each frame of a scene that is coded at quarter size. *Local light* is the
 difference from the still picture that most nearby cells have in common, and is always subtracted. Cells in
-which it is strong, but which still show the scene's edges, are *relit* if a frame has enough of them: they
-are compared again, with the still under a smooth gain. Their energies are also divided by a *glint factor*,
-because another light brings its own shadows and glints. Only energies are
-measured here and in ``reduction.py``. ``marking.py`` decides from them which cells hold objects.
+or next to strong local light that show the same edges as the still are *relit*, if a frame has enough of
+them: they are compared again, with the still under a smooth gain. Their energies are also divided by a
+*glint factor*, because another light brings its own shadows and glints. Only energies are measured here and
+in ``reduction.py``. ``marking.py`` decides from them which cells hold objects.
 
 A *cell* is 16x16 pixels, and a *patch* 4x4, which is one sample of a quarter-size picture. An *energy* is a
 squared difference, in levels squared.
@@ -22,7 +22,8 @@ from ..grid import interpolate_cells, maxima_4x4, means_4x4
 _LIGHT_WINDOW_CELLS = 5
 # A cell is in another light if its local light has more energy than this.
 _OTHER_LIGHT_ENERGY = 5.0**2
-# A frame is relit only if at least this share of its cells are.
+# No cell of a frame is relit unless at least this share of its cells are in another light, and at least this
+# share would be relit.
 _MIN_RELIT_SHARE = 0.03
 # The edges in and around a relit cell correlate better than this with the still's. An object that hides the
 # scene fails this test, because it has edges of its own.

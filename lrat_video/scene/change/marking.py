@@ -2,9 +2,10 @@
 
 A *coarse* scene is coded at quarter size, and its marked cells at full size. ``encode/coarse/analysis.py``
 turns what is usual (``background_variance.py``) into ``ChangeThresholds``, and gives them to ``mark_changes``
-with a chunk's statistics (``reduction.py``). ``mark_changes`` marks the cells above their thresholds. It then
-adds weaker cells that lie beside those, or in a clock, or where someone lingers. The encoder adds more marks
-once it has coded the scene. It also compares two backgrounds by the same thresholds.
+with a chunk's statistics (``reduction.py``). ``mark_changes`` marks the cells above their thresholds, except
+for specks of noise. It then adds weaker cells that lie beside those, or in a clock, or where someone lingers.
+The encoder adds more marks once it has coded the scene. ``encode/coarse/stills.py`` also uses the thresholds,
+to compare two background pictures.
 
 - A *patch* is 4x4 pixels, a *square* is 3x3 patches, and a *cell* is 4x4 patches.
 - An *energy* is a mean squared difference from the background picture, in levels squared. A *smoothed energy*
@@ -36,8 +37,8 @@ from ..marks import bridge_time_gaps, densely_marked, dilate_marks, dilate_marks
 from .background_variance import UsualEnergies
 from .reduction import PatchStatistics
 
-# The thresholds, down to _MAX_SPECK_MULTIPLE, were set on the clips drive, dark_noise, yard, window, canoe
-# and hall, and on things planted in the first two.
+# The constants from here to _MAX_SPECK_MULTIPLE were set on the clips drive, dark_noise, yard, window, canoe
+# and hall, and on test objects that were drawn into the first two (docs/benchmarks.md).
 
 # The thresholds of a patch, a square and a smoothed energy are these multiples of what is usual for each.
 _PATCH_MULTIPLE = 30.0
@@ -67,8 +68,8 @@ _DAPPLED_SHARE = 0.1
 # faint object would raise its own threshold.
 _MAX_SURROUNDINGS_MULTIPLE = 3.0
 
-# Leaves and waves move but keep their brightness. A cell is *rippling* if it is restless, but its usual
-# smoothed energy is under this share of its usual energy.
+# Leaves and waves move but keep their brightness. A cell is *rippling* if its usual energy is above
+# min_square, but its usual smoothed energy is under this share of that usual energy.
 _RIPPLING_SHARE = 0.1
 # A rippling cell's threshold on smoothed energy is this many times the usual, but at least this many times
 # min_square.
@@ -105,7 +106,8 @@ _OCCUPIED_SHARE = 0.3
 _UNUSUAL_LIGHT_MULTIPLE = 8.0
 # Marks spread by this many cells over such light, which may be a flat thing's middle.
 _FLAT_FILL_CELLS = 2
-# The rows and columns of cells around a watched one that may hold a clock's slower digits.
+# A clock's slower digits may lie in a window of this many rows and columns, centred on a *watched* cell
+# (see ``mark_changes``).
 _TEXT_LINE_CELLS = (1, 9)
 # There, a cell is marked once its worst patch passes this share of the cell's highest patch threshold.
 _TEXT_LINE_SHARE = 0.25
@@ -270,8 +272,9 @@ class ChangeMarks(NamedTuple):
         thresholds: Those by which the marks were made.
         glint_factors: The factor, 1 or more, by which each cell's energy was lowered for being in another
             light than the background.
-        has_marked_motion: (T,); whether a cell that is marked in this frame, or in one next to it, has
-            changed since the frame before. The activity indexer skips most of the frames in which none has.
+        has_marked_motion: (T,); whether a cell has changed since the frame before, among those that are
+            marked in this frame, the one before or the one after. The activity indexer skips most of the
+            frames in which none has.
     """
 
     marks: np.ndarray
@@ -305,6 +308,7 @@ def mark_changes(
 
     def measure_batch(first: int) -> CellMeasurements:
         cells = thresholds.measure(statistics, slice(first, first + _BATCH_FRAMES))
+        # Dividing a noisy frame's strengths has the effect of raising its thresholds.
         calm = frame_quantiles(cells.strengths, quantile=0.25, minimum=_TYPICAL_STRENGTH)
         cells.strengths[:] /= np.where(
             calm < 1, np.minimum(calm / _TYPICAL_STRENGTH, _MAX_NOISY_FRAME_FACTOR), 1

@@ -9,7 +9,8 @@ The *still* is the background picture, and the *lit still* is that under a frame
 is 4x4 patches. An *energy* is a mean squared difference, in levels squared. *Local light* is the part of a
 difference that a wide area has in common (``local_light.py``). It is subtracted from luma's differences from
 the still. If it is strong in enough cells that still show the scene's edges, the frame is compared a second
-time, with the still *relit* to match it. Those cells take the lower of their two energies.
+time, with the still *relit* to match it. Each patch of those cells takes the lower of its two energies, which
+is then divided by a *glint factor*, to allow for the shadows and glints of that light.
 """
 
 from collections.abc import Sequence
@@ -155,9 +156,10 @@ class _PatchReducer:
         energies: np.ndarray,
         smoothed_energies: np.ndarray,
     ) -> np.ndarray:
-        """Compare frame ``t`` with the lit still, write its two energies, and return each cell's local light.
+        """Compare frame ``t`` with the lit still, and return each cell's local light, in levels.
 
-        It also writes the frame's quarter planes and frame differences.
+        It fills in ``energies`` and ``smoothed_energies``, and also the frame's quarter planes and frame
+        differences in ``statistics``.
         """
         luma, *chroma = self.planes
         quarter_luma, *quarter_chroma = (plane[t] for plane in self.statistics.quarter_planes)
@@ -234,7 +236,7 @@ def reduce_luma(
 
     Args:
         frame, previous, still: (H, W) uint8, padded to whole lanes and patches.
-        light: The gain and offset on the still, in fixed point.
+        light: The gain and offset on the still, in fixed point with ten fractional bits.
         quarter: Receives each patch's mean, as uint8.
         outputs: Receive each patch's mean difference from the lit still (float32), its mean squared
             difference from that (float32), and its mean squared difference from ``previous`` (uint16).
@@ -260,6 +262,8 @@ def reduce_luma(
                     samples - cast_lanes(load_lanes(previous, PATCH * row + y, x), int16)
                 )
 
+            # ``square`` and ``change`` already hold pairs of columns, so two of their lanes make a patch.
+            # ``>> 4`` divides by the patch's 16 pixels.
             store_lanes(
                 mean_differences,
                 row,

@@ -35,7 +35,7 @@ from ..marks import bridge_time_gaps, dilate_marks
 _WHOLE_CELL_SHARE = 0.2
 # In a black cell, the threshold is this share of that in good light.
 _DARK_THRESHOLD_SHARE = 0.6
-# The share rises by one for this many levels of brightness, until it is 1.
+# The cell's mean luma in the still, divided by this, is added to that share, up to a total of 1.
 _BRIGHTNESS_LEVELS = 160
 
 # A cell's calm strength is this quantile of its strengths in this many frames.
@@ -43,8 +43,8 @@ _CALM_QUANTILE = 0.2
 _CALM_SAMPLES = 48
 # In a wavering cell, an object has this many times the calm strength.
 _OUTLIER_MULTIPLE = 5.0
-# Next to a cell that is over its limit, a cell needs only this share of its own limit, provided that it also
-# has this multiple of its calm strength.
+# Next to a cell that is over its limit, in space or time, a cell needs only this share of its own limit,
+# provided that it also has this multiple of its calm strength.
 _FAINT_SHARE = 0.45
 _FAINT_OUTLIER_MULTIPLE = 0.6 * _OUTLIER_MULTIPLE
 # A cell has changed strongly at this many times its limit.
@@ -56,7 +56,7 @@ _MAX_GAP_FRAMES = 4
 _MIN_WAVERING_SHARE = 0.1
 # Wavering is judged on this many pairs of consecutive frames.
 _WAVERING_SAMPLES = 24
-# The next three shares were chosen on ten clips, to pick out the squares where low rank beat x264.
+# The next three shares were chosen on ten clips, to pick out the areas where low rank beat x264.
 # A change is broad if more than this share of its energy is in the means of 4x4 pixels. Otherwise it is fine.
 _BROAD_SHARE = 0.55
 # A fine change wavers if its energy from frame to frame is more than this share of its energy.

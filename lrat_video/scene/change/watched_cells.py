@@ -44,7 +44,7 @@ _TEXT_LINE_CELLS = (1, 25)
 _FAST_DIGIT_MULTIPLE = 6.0
 _FAST_DIGIT_WINDOW_CELLS = (5, 15)
 _MIN_FAST_DIGIT_ENERGY = 18.0**2
-# Such digits are at most this share of the picture's height.
+# Such digits are at most this share of the picture's height, or two cells if that is more.
 _MAX_DIGIT_HEIGHT = 0.07
 
 # Ink is looked for in this many frames, besides the first and the last.
@@ -61,7 +61,7 @@ _MAX_NEAR_INK_TIME = 0.06
 _MIN_INK_PIXELS = 4
 
 # The rest are for isolated motion. They were set so that the leaves and water of the clips drive, canoe and
-# highway do not count, and planted things do.
+# highway do not count, and test objects that were drawn into footage do (docs/benchmarks.md).
 
 # A cell is a spot's core if it has this many times the energy of the other cells in a window around it. Up to
 # this share of the window may be exceptions.

@@ -1,6 +1,6 @@
 """A robust low-rank model of the background over a run of downscaled (3, H, W) Y'CbCr frames.
 
-``learning.py`` builds a model for each run. The subtractor then fits it to each frame, which gives the
+``learning.py`` builds a model for each run. ``subtractor.py`` then fits it to each frame, which gives the
 background as that frame would show it, and ``foreground.py`` finds what differs from that.
 
 An *eigen-picture* is a principal component of the frames' residuals: a way in which the background varies as
@@ -116,7 +116,8 @@ class BackgroundModel:
         change = np.array([frame.take(points) for frame in frames]) - levels
         misfit = change
         for _ in range(_FIT_ROUNDS):
-            # Geman-McClure weights. Their scale follows the frame's mean misfit, capped at five deviations.
+            # Geman-McClure weights. Their scale follows the frame's mean squared misfit, to which each point
+            # adds at most 25, or five deviations.
             squares = misfit**2 * noise_weights
             scale = 2 + 4 * np.minimum(squares, 25).mean(axis=1, keepdims=True)
             weights = noise_weights / (1 + squares / scale) ** 2
@@ -157,6 +158,7 @@ def fit_eigen_pictures(residuals: np.ndarray) -> np.ndarray:
 
     # Each eigenvector of the small Gram matrix says how to mix the frames into one component.
     eigenvalues, eigenvectors = np.linalg.eigh((sample @ sample.T).astype(np.float64))
+    # A component must have three times the median eigenvalue, plus half a squared level for each sample.
     noise_floor = 3 * np.median(eigenvalues) + 0.5 * sample.shape[1]
     strongest_first = eigenvectors.T[eigenvalues > noise_floor][::-1]
     mixes = strongest_first[: min(_MAX_RANK, len(flat) // 4)].astype(np.float32)

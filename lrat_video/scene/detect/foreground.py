@@ -7,9 +7,9 @@ the same shape.
 
 *Evidence* is a squared difference from the background over its usual variance, summed over the channels.
 *Fine* evidence is that of single pixels. *Broad* evidence is that of the mean difference over 7x7 pixels,
-in which ripples cancel and bodies do not. ``weights`` are always the model's: (6, H, W), the reciprocals of
-the usual variances. The first three arrays are for the differences in Y, Cb and Cr, and the last three for
-their broad means.
+in which ripples cancel and bodies do not. ``weights`` are always those of the ``BackgroundModel``: (6, H, W),
+the reciprocals of the usual variances. The first three arrays are for the differences in Y, Cb and Cr, and
+the last three for their broad means.
 """
 
 from typing import NamedTuple

@@ -5,16 +5,17 @@ stabilised (3, H, W) uint8 Y'CbCr frames. The steps are:
 
 1. Take a median of the samples, at each place only of those with little motion. People who linger fidget,
    and the background does not.
-2. Where an object has stopped, reuse the previous run's background behind it, for up to 150 seconds. This is
-   skipped in the first run, and if much of the picture has changed.
+2. Where an object has stopped, reuse the previous run's background behind it, until it has stood for 150
+   seconds. This is skipped if no background has been learnt before, or if much of the picture has changed.
 3. Remove *ghosts*: people who got into the median, but are seen to leave.
 4. Refit the picture, the noise and the *eigen-pictures* (ways in which the background varies as a whole), on
    the pixels that are free of objects.
 
 *Noise* is a (6, H, W) array of mean square differences from the background: of Y, Cb and Cr, and then of
 their local means. *Evidence* is a squared difference over the noise (``foreground.py``). An *outlier* is a
-pixel with strong evidence, and a *blob* is a connected area of outliers. The subtractor also uses
-``median_frame``, and the synopsis ``masked_median``.
+pixel with strong evidence, and a *blob* is a connected area of outliers. A *scene cut* is a sudden, lasting
+change of much of the picture. The subtractor also uses ``median_frame``, and the synopsis uses
+``masked_median``.
 """
 
 from collections.abc import Sequence
@@ -48,7 +49,7 @@ _OUTLIER_MARGIN = np.ones((7, 7), np.uint8)
 # the limit is half of this.
 _RELEARN_SHARE = 0.55
 
-# A pixel's noise is capped at this many times the deviation of its surroundings.
+# A pixel's deviation, the root of its noise, is capped at this many times that of its surroundings.
 _SPOT_DEVIATION_MULTIPLE = 3.0
 # This much noise is added to that cap, for each of the noise's six arrays.
 _SPOT_EXTRA_NOISE = np.array([6, 3, 3, 1.5, 1, 1], np.float32)[:, None, None] ** 2
@@ -175,7 +176,10 @@ def _motion_between(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _local_mean(plane: np.ndarray, share: float) -> np.ndarray:
-    """Return the float32 mean around each pixel, over a square with this share of the picture's side."""
+    """Return the float32 mean around each pixel, over a square with this share of the picture's side.
+
+    The picture's side is taken to be the root of its area.
+    """
     side = int(share * np.sqrt(plane.size)) | 1
     return cv2.boxFilter(plane, cv2.CV_32F, (side, side))
 

@@ -21,7 +21,7 @@ OCCUPANCY_GRID_SIDE = 32
 
 def occupancy_map(activity: Activity, picture: Region) -> np.ndarray:
     """Return about how many frames objects spent at each place, as floats at the index's own resolution."""
-    # With one pixel to a unit, the boxes stay in the index's units.
+    # The index is made from downscaled frames. A scale of 1 keeps the boxes in those frames' pixels.
     pieces = filter_track_pieces(activity._replace(pixels_per_unit=1))
     height, width = np.array([picture.height, picture.width]) // activity.pixels_per_unit
 

@@ -165,8 +165,11 @@ def _thumbnail(frame: np.ndarray) -> np.ndarray:
 class BackgroundSubtractor:
     """Takes small frames in order, and gives them back with their masks, some runs later.
 
-    It first learns the background from as many frames ahead as ``lookahead_bytes`` holds, and from more than
-    one run in any case. So someone who is there at the start is less likely to be taken for part of it.
+    Before the first mask, it waits for as many frames as ``lookahead_bytes`` holds, up to a limit, and for
+    more than one run in any case. If the frames before the first scene cut span several runs, it learns a
+    first background from samples of them all. So someone who is there at the start is less likely to be
+    taken for part of the background.
+
     ``add`` and ``finish`` are generators, so they do nothing until they are iterated.
 
     Attributes:

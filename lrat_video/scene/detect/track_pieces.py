@@ -7,8 +7,8 @@
   is set where the object fills that cell.
 - A *piece* is the straight part of a track from one key up to the next, with one shape.
 
-The tracker calls ``pack_shape`` and ``simplify_track``. Events, objects, occupancy and the synopsis all start
-from ``filter_track_pieces``.
+The tracker calls ``pack_shape`` and ``simplify_track``. Searches for events and objects, the occupancy maps
+and the synopsis all call ``filter_track_pieces``.
 """
 
 from typing import NamedTuple
@@ -55,8 +55,8 @@ def unpack_shape(shape: int | np.uint64) -> np.ndarray:
 def simplify_track(keys: list[TrackKey]) -> ActivityTrack:
     """Reduce a track with a key for each frame in which it was seen to the few keys that the index stores.
 
-    A key is kept where the path turns, or where the shape has changed too much. Each stored shape is the
-    union of those up to the next key that is kept.
+    A key is kept at both ends, where the path turns, and where the shape has changed too much. Each stored
+    shape is the union of those up to the next key that is kept.
     """
     frames = np.array([key.frame for key in keys])
     boxes = np.array([key.box for key in keys])

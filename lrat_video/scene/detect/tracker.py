@@ -14,7 +14,7 @@ change of the whole picture.
 A *key*, as in the keyframes of an animation, records an object in one frame: the frame's number, the box, and
 the *shape*. The shape has a bit for each cell of an 8x8 grid over the box, which is set if the mask fills
 that cell. A live track gets a key for each frame in which it is seen. When the track ends, ``simplify_track``
-keeps only the keys at which the path turns or the shape has changed much.
+keeps only the first and last keys, and those at which the path turns or the shape has changed much.
 """
 
 import math
@@ -86,13 +86,14 @@ _MIN_VERTICAL_TRAVEL = 2
 _MAX_TEXT_HEIGHT = 0.12
 # Text must also lie in a band at the top or bottom, of this share of the height, or else change in steps.
 _TEXT_BAND = 0.11
-# A track changes in steps if its median change from frame to frame is at most this share of its largest.
+# A track changes in steps if the median of its luma's changes from frame to frame is at most this share of
+# the largest.
 _STEPWISE_SHARE = 0.12
 # If frames last more seconds than this, a clock changes in nearly every one, so its steps cannot be seen. The
 # band is then twice as high.
 _SLOW_FRAME_SECONDS = 0.3
 
-# What stays in place for fewer seconds than this, on less of the picture than this, is noise.
+# What stays in place for fewer seconds than this, on less than this share of the picture, is noise.
 _MAX_SPECK_SECONDS = 0.4
 _MAX_SPECK_AREA = 0.004
 # Tracks that never travelled are dropped as a flicker if this many of them are in one place. Each is compared
@@ -141,7 +142,7 @@ class MotionState:
         )
 
     def update_from_blob(self, blob: CornerBox) -> None:
-        """Move to a blob that is this object alone. Unless it was merged before, update its velocity."""
+        """Move to a blob that is this object alone. Update its velocity, unless its last blob was shared."""
         if self.seconds_unseen and not self.seconds_merged:
             self.seconds_alone += self.seconds_unseen
             weight = min(self.seconds_unseen / min(self.seconds_alone, _VELOCITY_SECONDS), 1)

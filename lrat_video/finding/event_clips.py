@@ -78,6 +78,7 @@ def _write_clip(path: Path, event: Event, workers: Workers) -> None:
         frames = span_between(container, part.start - _PADDING_SECONDS, part.end + _PADDING_SECONDS)
         spans.append(StoredSpan(container, frames))
     spans[-1] = extend_to_cut_point(spans[-1])
+    # With ``may_hide``, a copy may begin at an earlier keyframe, and hide the frames before the clip's start.
     write_joined_spans(path, spans, workers, _CRF, may_hide=True)
 
 

@@ -36,7 +36,8 @@ _THUMBNAIL_SIDE = 640
 _CROP_SIDE = 240
 # The side of the square grid on which a camera's activity is added up, in cells.
 _MAP_SIDE = 320
-# Heat from 0 to 1 is coloured with the levels from this one to 255 of the colour map.
+# A place's *heat* is the square root of the time that objects spent there, scaled to run from 0 to 1. It is
+# coloured with the levels from this one to 255 of the colour map.
 _MIN_HEAT_LEVEL = 55
 # A map's colours reach their full opacity where the heat is one over this.
 _HEAT_OPACITY_GAIN = 4

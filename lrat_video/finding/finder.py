@@ -179,8 +179,9 @@ class EventFinder:
     """Finds the events of a set of files, one file at a time.
 
     Files may be asked about in any order. An event that runs through several is returned whole and only once:
-    by the first call of ``events_of`` for a file in which it passes the filter. To that end, each file's
-    parts are found once, and a part is removed when an event claims it.
+    by the first call of ``events_of`` for a file in which it passes the filter, and which the query's period
+    does not rule out. To that end, each file's parts are found once, and a part is removed when an event
+    claims it.
     """
 
     def __init__(self, clips: list[SearchableClip], query: Query, on_error: FileErrorHandler) -> None:
@@ -203,7 +204,10 @@ class EventFinder:
         }
 
     def events_of(self, searchable: SearchableClip) -> list[Event]:
-        """Return the events whose part in this file passes the filter, except those returned before."""
+        """Return the events whose part in this file passes the filter, except those returned before.
+
+        Each whole event must also touch the query's period, and last its minimum duration.
+        """
         query = self._query
         if not searchable.may_have_objects(query.track_filter.region):
             return []
@@ -304,8 +308,9 @@ def _are_consecutive(before: SearchableClip, after: SearchableClip) -> bool:
 def _continuation_score(before: EventPart, after: EventPart) -> float:
     """Return how well a part continues one of the file before, from 0 (not at all) to 1.
 
-    The two boxes of an object are each moved on by half a frame, to where the files meet, and compared.
-    Parts that are not objects score 1 if the pause between them is short enough.
+    A pause that is too long scores 0. Otherwise, parts that are not objects score 1. For objects, the
+    earlier part's last box is extrapolated half a frame forward, and the later part's first box half a frame
+    back, and the score is their overlap.
     """
     pause = before.searchable.duration - before.end + after.start
     if pause > MAX_PAUSE_SECONDS:

@@ -129,10 +129,11 @@ class SearchInput(NamedTuple):
 def list_search_inputs(paths: list[Path], outputs: list[Path | None]) -> list[SearchInput]:
     """List the files to search under the user's paths, each once. Trees leave out ``outputs`` inside them.
 
-    In a tree, all .lrat files are listed. Its other videos are too, except synopses, MP4 initialisation
-    segments, and videos with a .lrat of the same name beside them. A folder with nothing to list is itself
-    taken for one clip, because it may be a folder of pictures. A path that does not exist, or a folder with
-    only synopses, raises ``InputError``.
+    In a tree, hidden names and housekeeping folders, such as a recycle bin, are passed over. Of the rest, all
+    .lrat files are listed. Other videos are too, except synopses, MP4 initialisation segments, and videos
+    with a .lrat of the same name beside them. A folder with nothing to list is itself taken for one clip,
+    because it may be a folder of pictures. A path that does not exist, or a folder with only synopses, raises
+    ``InputError``.
     """
     by_absolute_path: dict[str, SearchInput] = {}
     avoided_folders = tuple(os.path.join(os.path.abspath(path), "") for path in outputs if path)

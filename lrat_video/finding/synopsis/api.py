@@ -67,7 +67,7 @@ def run_synopsis(
             f"A synopsis cannot be written as {output.name or output}; give a name that ends in .mp4."
         )
 
-    # Under the input paths, only an earlier synopsis may be overwritten, even with ``force``.
+    # Even ``force`` may not overwrite a file under the input paths, unless that file is an earlier synopsis.
     inputs = list_search_inputs(paths, outputs=[])
     is_among_inputs = any(output.resolve().is_relative_to(path.resolve()) for path in paths)
     if is_among_inputs and output.is_file() and not is_synopsis_video(output):

@@ -1,9 +1,9 @@
 """Estimate a camera's scene without its objects, as it was while each object passed.
 
 ``tubes.py`` feeds in each batch of decoded frames, and cuts the objects out against the estimate. Whenever a
-batch brings a new object, it also saves the estimate to the spool, the synopsis's temporary file, for
-``rendering.py`` to draw the objects on. Each saved one has a ``SceneLighting``, by which ``scheduling.py``
-keeps day and night apart.
+batch brings a new object, ``tubes.py`` also has the estimate saved to the spool, the synopsis's temporary
+file, for ``rendering.py`` to draw the objects on. Each saved estimate has a ``SceneLighting``, by which
+``scheduling.py`` keeps day and night apart.
 
 The picture is divided into small *squares*. A square is *clear* in a frame if no object is near it, and
 *unseen* as long as it has been clear in no sampled frame. Masks of squares are bool arrays (rows, columns).

@@ -9,6 +9,9 @@ were together. An *act* is a list of groups of one camera in similar light, whic
 synopsis plays its acts one after another. A fixed length shortens the acts, so that objects overlap more. If
 it cannot even hold each act's longest object, each camera gets a single act, and objects that are still too
 long are cut into parts.
+
+A camera whose picture size changes counts as one camera for each size. Each file with no date also counts as
+a camera of its own.
 """
 
 import tempfile
@@ -62,8 +65,9 @@ class SynopsisSchedule(NamedTuple):
     """What a synopsis shows, and when.
 
     Attributes:
-        scheduled_tubes: Sorted by the frame of the synopsis at which they start. Empty if none was written.
-        rate: Its frames a second.
+        scheduled_tubes: Sorted by the frame of the synopsis at which they start. It is empty if no video was
+            written.
+        rate: The synopsis's frames a second.
         overlap: The share of the objects' pixels that objects of other groups cover, from 0 to 1.
     """
 

@@ -1,4 +1,4 @@
-"""Draw the frames of a synopsis. This is its second pass, after ``tubes.py`` and ``scheduling.py``.
+"""Draw the frames of a synopsis. This is its last step, after ``tubes.py`` and ``scheduling.py``.
 
 A frame is the empty scene, a cutout of each object on show, a label with each object's real time, and a
 banner which says that the picture is a composite. The scene fades from one saved background to the next, to
@@ -119,7 +119,10 @@ class SynopsisRenderer:
     def _visible_cutouts(
         self, playing: list[_GroupedTube], frame: int, with_dates: bool
     ) -> list[_VisibleCutout]:
-        """Read the cutouts for one frame of the act. The lowest count as nearest, and come last."""
+        """Read the cutouts for one frame of the act. Those that reach lower in the picture come later.
+
+        They are taken to be nearer the camera, and so are drawn on top.
+        """
         visible = []
         for group_number, scheduled in playing:
             tube_frame = scheduled.span[frame - scheduled.start]
@@ -256,7 +259,10 @@ def _date_text(scheduled: ScheduledTube) -> str:
 
 
 def _time_text(scheduled: ScheduledTube, tube_frame: int, with_date: bool) -> str:
-    """Return the label for one frame of a tube: its time of day, or with no date, the time into its file."""
+    """Return the label for one frame of a tube: its real time of day, after the date if ``with_date``.
+
+    If the object's file has no date, the label is the time into that file.
+    """
     event = scheduled.tube.event
     elapsed = scheduled.tube.timing.to_seconds(tube_frame) + _TIME_EPSILON
     if event.time is None:

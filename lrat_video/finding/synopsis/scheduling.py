@@ -37,6 +37,7 @@ _SIMULTANEOUS_SECONDS = 0.5
 _MAX_LIGHT_RETURN_SECONDS = 3600
 # A group can join only one of this many latest acts.
 _MAX_OPEN_ACTS = 4
+# The next three limits are for ``schedule_without_overlap``.
 # The share of its cells that a group may have in common with the groups that are placed before it.
 _MAX_GROUP_OVERLAP = 0.05
 # The share of its cells that one object may have in common with those of all other groups.
@@ -128,8 +129,8 @@ def _companion_pairs(tubes: list[ObjectTube]) -> Iterator[tuple[ObjectTube, Obje
 def _were_together(a: EventPart, b: EventPart) -> bool:
     """Whether two objects in one file belong together.
 
-    They do if they came and went at the same times, if their boxes ever overlapped, or if they were beside
-    each other for half the shorter stay.
+    They do if they came and went at the same times, if their boxes overlap in any of the frames that are
+    sampled, or if they were beside each other for half the shorter stay.
     """
     first = max(a.interval.first_frame, b.interval.first_frame)
     last = min(a.interval.last_frame, b.interval.last_frame)
@@ -221,7 +222,10 @@ class _ScreenOccupancy:
     def collisions(
         self, footprints: list[_TubeFootprint], start: int
     ) -> Iterator[tuple[_TubeFootprint, _TubeFootprint, int]]:
-        """Yield a new tube, a placed one and how many cells they share, for each step with a clash."""
+        """Yield a new tube, a placed one and how many cells they share, for each step with a clash.
+
+        Every tube that is on the screen at such a step is yielded, so the count may be 0.
+        """
         for footprint in footprints:
             for step, cells in enumerate(footprint.cells, start + footprint.first_step):
                 if cells & self._taken.get(step, 0):
@@ -268,7 +272,7 @@ class _ScreenOccupancy:
 
 
 def _group_footprints(group: TubeGroup, frames_per_step: int) -> list[_TubeFootprint]:
-    """Return the footprint of each tube of a group that starts at frame 0."""
+    """Return the footprint of each of a group's tubes. The group must start at frame 0."""
     footprints = []
     for tube, span, start in group:
         cells = tube.occupied_cells[span.start // frames_per_step : -(-span.stop // frames_per_step)]

@@ -1,4 +1,4 @@
-"""Cut each object out of its frames. This is the first pass of a synopsis.
+"""Cut each object out of its frames. This is the first step of a synopsis.
 
 ``pipeline.py`` calls ``extract_tubes`` for each camera. That fills in each object's *tube*: a *cutout* for
 each frame at the synopsis's frame rate, and a note of which parts of the screen it covers. ``scheduling.py``
@@ -62,7 +62,8 @@ _MAX_HOLD_SECONDS = 2.0
 # The track number of an outline that is made up here, and is not in the index.
 _NO_TRACK = -1
 
-# A matte has about this many pixels at most, which bounds the work and widens the blend of a large object.
+# A large window is shrunk by a whole factor, so that its matte has about this many pixels, and at most 2.25
+# times as many. That bounds the work, and widens the blend of a large object.
 _MATTE_PIXELS = 10_000
 # A pixel belongs to the object if it differs from the scene by this share of the object's mean contrast.
 _CONTRAST_SHARE = 0.2

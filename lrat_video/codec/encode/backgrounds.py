@@ -2,8 +2,9 @@
 
 A chunk's *still* is its picture without the moving objects. A *background* is a still that is stored in
 the file, so that many chunks can share its cost. Each chunk then spends bits on its difference from it. A new
-one is stored once those bits add up to more than it would cost, or one chunk's come near that. There are no
-backgrounds with ``--floor off``, or in a clip of one chunk. A chunk without one is coded against mid-grey.
+one is stored once those bits add up to more than it would cost, or one chunk's come near that. A full scene
+has no backgrounds with ``--floor off``, or in a clip of one chunk. A chunk without one is coded against
+mid-grey.
 
 The compression pipeline passes each chunk through ``BackgroundSelector``, which estimates its still and makes
 its ``ChunkTask``. A coarse scene has its own policy, in ``coarse/stills.py``, but shares
@@ -40,12 +41,13 @@ from .task import ChunkTask, SharedBackground
 _MAX_ACCUMULATED_COST = 1.2
 # This much of a difference is mostly the background's own rounding, which no chunk pays for.
 _ROUNDING_COST = 0.04
-# It is replaced at once if a single chunk's difference from it costs this much.
+# A background is replaced at once if a single chunk's difference from it costs this much.
 _MAX_DIFFERENCE_COST = 0.7
 # A 16x16 cell of a frame matches the previous chunk's still if it differs by at most this share of the motion
-# threshold. That still is then used for the cell, so that a slow object stays out of the new one.
+# threshold. If a cell matches in a sampled frame, but not in the new still, a slow object is taken to hide
+# it, and the previous still is kept there.
 _SAME_STILL_RATIO = 0.3
-# The most steps at which a background is coded to reach the error allowed.
+# The most quantiser steps at which a background is coded to reach the error allowed.
 _MAX_STEP_TRIALS = 3
 # The side of the DCT by which bits are estimated, in samples.
 _DCT_SIDE = 16
@@ -121,7 +123,8 @@ class BackgroundSelector:
 def _max_background_mse(luma: np.ndarray, still: np.ndarray, max_chunk_mse: float) -> float:
     """Return the MSE that a background may have: most of the chunk's limit, less the frames' noise.
 
-    A coarser background would have to be refined by every chunk.
+    A coarser background would have to be refined by every chunk. However noisy the frames are, it may have a
+    fifth of the limit.
     """
     frames = evenly_spaced_indices(len(luma), max_indices=8)
     differences = luma[frames, ::4, ::4] - still[::4, ::4].astype(np.float32)
@@ -183,6 +186,7 @@ def encode_background(
         mse = cv2.norm(stills[0], decoded[0][0], cv2.NORM_L2SQR) / stills[0].size
         if mse <= max_mse:
             break
+        # The MSE is taken to grow as the step to the power 1 / 0.7, and the next try aims a little low.
         step *= 0.96 * (max_mse / mse) ** 0.7
     chroma = [fit_and_decode(plane_number, chroma_step) for plane_number in range(1, len(stills))]
 

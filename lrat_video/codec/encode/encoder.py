@@ -4,9 +4,9 @@ The executors in ``jobs/`` call it, on threads or on a cluster. The bytes depend
 is done by ``full/``, or by ``coarse/`` if the scene's change is to be coded at quarter size.
 
 A chunk may also be stored as the camera's own packets (*passthrough*). If the task has them, they are
-returned in two cases: ``--exact-events`` requires them, or x264 is forecast to need clearly more bytes (an
-*early exit*). That choice is final. If our coding is returned, ``passthrough.selection`` may still store the
-packets in its place.
+returned in two cases: the task requires them, as for ``--exact-events``, or x264 is forecast to need clearly
+more bytes (an *early exit*). That choice is final. If our coding is returned, ``passthrough.selection`` may
+still store the packets in its place.
 """
 
 from collections.abc import Callable

@@ -7,7 +7,8 @@ that go with them. Plane 0 is luma.
 A cell's *squared error* is the sum of ``squared_error`` over its samples that lie in the picture, and its
 *peak* is the largest of those. ``ErrorMap`` holds them for every cell. ``CellMeter`` measures a list of
 cells, and also gives the part of each sum that comes from *moving* samples: those far from the *still*, the
-chunk's picture without its objects. The objects' PSNR that a file promises its user is on those samples.
+chunk's picture without its objects. The objects' PSNR that a file promises its user is on the moving luma
+samples, in the cells that have changed (in a coarse scene, the cells of the object layer).
 
 With ``--scene full``, the default of ``compress``, every error is measured here. With ``--scene coarse``, the
 default of ``archive``, only cells with objects or residual blocks are. ``coarse/measure.py`` measures the
@@ -122,7 +123,7 @@ class ErrorMap(NamedTuple):
 
     Attributes:
         squared_errors: For each plane, (T, rows, columns) int32: each cell's total.
-        peak_squared_errors: (T, rows, columns) int32: that of each cell's worst luma sample.
+        peak_squared_errors: (T, rows, columns) int32: the squared error of each cell's worst luma sample.
         areas: For each plane, (rows, columns): each cell's samples, which are fewer at the picture's edge.
     """
 

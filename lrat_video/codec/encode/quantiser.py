@@ -167,6 +167,7 @@ def estimate_contexts_and_cost(
         neighbour_sum *= np.float32(2)
         for slot in range(NEAR_NEIGHBOUR_COUNT, NEIGHBOUR_COUNT):
             neighbour_sum += sent_magnitudes[neighbours[i, slot]]
+        # The magnitude expected here mixes the neighbours' mean with that of the last dozen or so.
         expected = 0.7 * neighbour_sum * neighbour_scale[i] / 65536 + 0.3 * running_mean
         context = min(int(_CONTEXT_SCALE * np.sqrt(expected)), _CONTEXT_COUNT - 1)
         contexts[i] = context
@@ -190,7 +191,10 @@ def estimate_contexts_and_cost(
 
 @fast_inner_kernel
 def _rate_cost(context: int, odd: int, index: int) -> float:
-    """Return the rate cost of any index. ``odd`` is 1 in an odd state, and 0 in an even one."""
+    """Return the rate cost of any index. ``odd`` is 1 in an odd state, and 0 in an even one.
+
+    Beyond the table, each doubling of the index adds a rate cost of 0.6, which is 2.5 bits.
+    """
     if index < _TABLE_INDICES:
         return _RATE_COSTS[context, odd, index]
     return _RATE_COSTS[context, odd, _TABLE_INDICES - 1] + 0.6 * np.log2(index / _TABLE_INDICES)

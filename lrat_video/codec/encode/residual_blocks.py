@@ -1,9 +1,10 @@
 """Repair the cells whose decoded error is too large, by coding what is left as residual blocks.
 
 This comes after the scene and object layers, and makes up what those missed. ``cell_mse_limits`` works out
-the error that each cell may have, for the *floor* (the lowest PSNR of any cell) and the chunk's mean to hold.
-It does so for the PSNR of the moving pixels too, but by an estimate. Each cell above its limit gets one
-transform-coded block, whose step is lowered until the cell is within the limit.
+the error that each cell may have, if the *floor* (the lowest PSNR of any cell) and the chunk's mean PSNR are
+to hold. The limits also aim at the PSNR of the moving pixels, but only by an estimate. Each cell above its
+limit gets one transform-coded block, whose step is lowered until the cell is within the limit, or the format
+has no finer step.
 
 ``full/encoder.py`` calls ``add_residual_blocks`` on whole planes. ``coarse/residual_blocks.py`` sets no limit
 on the chunk's mean, and calls ``encode_cell_residuals`` on cells that were copied out of their planes.
@@ -133,10 +134,10 @@ def encode_cell_residuals(
     display: DisplayRange,
     workers: Workers,
 ) -> ResidualBlocks:
-    """Return a residual block for each of the (N, side, side) uint8 cells in ``decoded``, and add it to that.
+    """Return a residual block for each of the (N, side, side) uint8 cells in ``decoded``, and repair those.
 
-    ``max_errors`` is the total squared error that each may have. The blocks' positions count these cells,
-    so the caller must put in the real ones.
+    ``max_errors`` is the total squared error that each cell may have. The blocks get the positions 0 to
+    N - 1, which the caller must replace with the cells' positions in the chunk.
     """
     blocks = ResidualBlocks.zeros(len(decoded), decoded.shape[1])
     blocks.headers[:, HEADER_POSITION] = np.arange(len(decoded))
@@ -230,7 +231,7 @@ def _encode_blocks(
             if error_saved <= 0:
                 continue
 
-            # To save time, the basis found at an odd step is used again at the next, without a search.
+            # To save time, the basis found at an odd ``step_index`` is used again at the next step.
             basis = chosen_basis if step_index & 1 else int64(ANY_BASIS)
             error = 0
             synthesise(levels[i], bases, chosen_basis, RESIDUAL_STEPS[step_index], decoded_residual)

@@ -7,6 +7,7 @@ A file promises its user three qualities: the *PSNR* of each chunk as a whole, t
 any 16x16 cell in any frame), and the PSNR of *objects* (the pixels that move). A *coarse* scene, whose change
 is coded at quarter size, does not promise the first, and its floor is on the means of 4x4 pixels. With
 ``--floor off``, only the first is promised. ``--max-error`` adds a limit on the error of each luma sample.
+With ``--size``, the file promises none of the three, but each pass is encoded as if it did, at a trial PSNR.
 
 The *scene*, all but the objects, is coded by the low-rank layer, whose quality is set by a quantiser step.
 Objects are mostly coded by x264, whose quality is set by a QP. A *level* is one unit of an 8-bit sample.
@@ -25,7 +26,7 @@ FLOOR_GAP_DB = 8.0
 COARSE_FLOOR_GAP_DB = 11.0
 # Objects may lie this far below the PSNR.
 OBJECT_GAP_DB = 3.0
-# The encoder aims this far above that limit, because another tool may count other pixels as moving.
+# The encoder aims this far above the objects' limit, because another tool may count other pixels as moving.
 _OBJECT_MARGIN_DB = 0.8
 # The scene and object layers aim at least this far above the floor. Any nearer, most cells would need
 # residual blocks to reach it, which costs more.

@@ -49,7 +49,7 @@ _MAX_REFINEMENT_TRIALS = 6
 # The search ends at an encoding that is larger than this share of the best so far.
 _MAX_REFINED_SIZE_RATIO = 0.99
 
-# A chunk is planned again if residual blocks take more than this share of its bytes.
+# A chunk may be planned again if residual blocks take more than this share of its bytes.
 _MAX_RESIDUAL_SHARE = 0.08
 # The most plans that are encoded for one chunk.
 _MAX_PLANS = 3
@@ -164,11 +164,11 @@ def finish_full_chunk(
     moving = moving_pixel_errors(task, separation, decoded[0], promises.motion_threshold)
     limits = cell_mse_limits(errors, moving, promises)
     if max_error is not None:
-        # The corrections bring every cell's MSE down to max_error^2, so a looser limit needs no block.
+        # The corrections leave no cell's luma MSE above max_error^2, so a looser limit needs no block.
         limits[0] = np.where(limits[0] >= max_error**2, np.inf, limits[0])
     residual_blocks = pack_residual_blocks(add_residual_blocks(planes, decoded, errors, limits, workers))
 
-    # ``max_error`` is on luma as it is displayed, and ``tolerance`` on luma as it is stored.
+    # ``max_error`` limits luma as it is displayed. The chunk's ``tolerance`` is that limit in stored levels.
     tolerance = int((max_error or 0) / task.clip.colour.luma_per_level)
     corrections = []
     if _needs_corrections(planes[0], scene, max_error):

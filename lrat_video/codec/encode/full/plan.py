@@ -10,8 +10,8 @@ A cell's *energy* is its squared difference from the still, summed over the chun
 sample of the picture's 32x32 *squares*.
 
 The *floor* is the lowest PSNR that any cell may have. Once the scene has been coded, ``mark_failing_cells``
-marks cells that miss it. If the finished chunk still needs many residual blocks, ``revise_plan`` may give
-another plan to try. Neither is used with ``--floor off``.
+marks cells that miss it, except with ``--motion off``. If the finished chunk still needs many residual
+blocks, ``revise_plan`` may give another plan to try. Neither is used with ``--floor off``.
 """
 
 from typing import NamedTuple
@@ -38,7 +38,8 @@ from ..task import ChunkTask
 # With a smaller share of the picture restless, x264 takes that too: a few tiles do not repay their time.
 _MIN_RESTLESS_SHARE = 0.03
 # With a larger share of its cells marked, a chunk is busy. Its faint marks may then be only a change of
-# lighting, as from headlights. In ``revise_plan``, fine cells are few if they are under the same share.
+# lighting, as from headlights. ``revise_plan`` uses the same share to tell whether the cells that have a
+# finer step than the rest of the scene are few.
 _BUSY_SHARE = 0.25
 # In a busy chunk, a faint mark is left to the scene as lighting if marks are dense around it. That is judged
 # in a square of this many cells a side.
@@ -75,7 +76,7 @@ _MIN_SAMPLED_SQUARES = 6
 _MAX_SAMPLED_SQUARES = 12
 # Coding a typical still picture leaves this squared error for each pixel, in squared steps, over the chunk.
 _STILL_ERROR = 0.2
-# The most steps at which the sample is fitted.
+# The most quantiser steps at which the sample is fitted.
 _MAX_ESTIMATE_TRIALS = 5
 # The estimate is done once the log2 of its step moves by less than this.
 _LOG_STEP_TOLERANCE = 0.3
@@ -195,7 +196,8 @@ def plan_with_marks(
         luma.size - _MARKED_ERROR_RATIO * marked_samples,
         _MIN_SCENE_ERROR_RATIO * (luma.size - marked_samples),
     )
-    # A picture that stays for T frames is one term, whose weight is sqrt(T) times its own.
+    # A picture that stays for T frames is one term, whose coefficients are sqrt(T) times those of a single
+    # frame. So a step that is sqrt(T) times ``still_step`` codes it as finely as a still.
     max_log_step = float(np.log2(min(targets.still_step * np.sqrt(len(luma)), MAX_QUANTISER_STEP)))
 
     with objects_replaced_by_background([luma], separation, marks):
@@ -361,8 +363,9 @@ def revise_plan(
 ) -> LayerPlan | None:
     """Return another plan to try if this one left moving pixels in the scene too poor, and otherwise None.
 
-    That happens with sharp leaves, for example. ``moving`` was measured before any residual blocks, and
-    ``step`` is the one at which the scene was coded.
+    That happens with sharp leaves, for example. It counts only if all the moving pixels together miss their
+    limit too. ``moving`` was measured before any residual blocks, and ``step`` is the one at which the scene
+    was coded.
     """
     in_scene = moving.take(~plan.marks[moving.cell_index])
     _, rows, columns = in_scene.cell_index
@@ -377,13 +380,14 @@ def revise_plan(
         return None
 
     # If only a few cells have a finer step than the rest, they and the poor ones go to x264, which does
-    # better on them.
+    # better on them. ``--motion off`` rules that out.
     fine_cells = np.isfinite(plan.max_steps)
     if task.settings.motion and fine_cells.mean() < _BUSY_SHARE:
         marks = plan.marks | fine_cells | (is_poor & separation.changed)
         return plan_with_marks(task, separation, marks, np.zeros_like(fine_cells), targets, workers)
 
-    # Otherwise the poor cells' tiles get a finer step, which is to remove the excess and a little more.
+    # Otherwise the poor cells' tiles get a finer step, which is to remove the excess and a little more,
+    # but no more than 60% of the error.
     error_ratio = max(0.95 - excess / squared_errors.sum(), 0.4)
     finer_steps = np.minimum(plan.max_steps, step) * error_ratio**_STEP_ERROR_EXPONENT
     finer_steps = np.minimum(finer_steps, np.where(fine_cells, np.inf, targets.object_step))

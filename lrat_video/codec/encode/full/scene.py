@@ -2,8 +2,9 @@
 
 ``full/encoder.py`` calls this with a plan, whose *marks* are the 16x16 cells that are left to the object
 layer. Here those are replaced by the still picture. Luma is fitted, decoded and measured at one quantiser
-step after another, until it just meets the plan's limit or reaches the plan's coarsest step. Chroma follows,
-at a fixed share of that step. The *floor* is the lowest PSNR that a cell may have. It is not enforced here.
+step after another, until it just meets the plan's limit, reaches the plan's coarsest step, or runs out of
+trials. Chroma follows, at a fixed share of the step that luma got. The *floor* is the lowest PSNR that a cell
+may have. It is not enforced here.
 
 The result is an ``EncodedScene``. ``objects/layer.py`` lays its *patches* (boxes of marked cells, coded by
 x264) over that, measures them, and takes them off again to try a finer QP.
@@ -47,7 +48,7 @@ _RELAXED_TRIALS = 8
 _RELAXED_OVERSHOOT_DB = 0.27
 # The log2 of the finest step that is tried.
 _MIN_LOG_STEP = -2.0
-# The search is told of no larger excess than this, even if a trial has no error at all.
+# A trial is reported as at most this many dB above the target, even if it has no error at all.
 _MAX_EXCESS_DB = 30
 # With ``--floor off``, cells' energies are multiplied by this, so that calmer squares get tiles too. Only the
 # mean error matters then, and they lower it.
@@ -117,7 +118,8 @@ def encode_full_scene(
     decoded = allocate_planes(len(planes[0]), clip.width, clip.height, clip.gray)
     errors = ErrorMap.blank(planes, clip.colour)
     is_mean_only = task.settings.floor is None
-    # The LRAT solver is worth its time only if moving objects are left in the scene.
+    # The LRAT solver is worth its time only if moving objects are left in the scene. At ``--effort best`` it
+    # runs all the same, since ``without_cp_terms`` leaves that preset as it is.
     holds_objects = (is_mean_only or not task.settings.motion) and not plan.marks.any()
 
     def make_fitter(plane_number: int) -> PlaneFitter:
@@ -164,10 +166,10 @@ def _search_luma_step(
     overshoot_db: float,
     frame_pixels: int,
 ) -> tuple[float, FittedPlane, DeblockThresholds]:
-    """Return the log2 of the step that just meets the plan's error, with luma's terms and deblocking.
+    """Return the log2 of the best step found for the plan's error limit, with luma's terms and deblocking.
 
-    ``decode_luma`` decodes a fit into the scene's plane, and returns its squared error. The fit that is
-    returned is always the last that was decoded.
+    ``decode_luma`` decodes a fit into the scene's plane, and returns the squared error of the unmarked cells.
+    That plane is left holding the fit that is returned.
     """
     no_deblocking = DeblockThresholds()
     latest_fit: FittedPlane | None = None

@@ -52,8 +52,8 @@ _MAX_COVERAGE = 3
 MAX_X264_PASSES = 4
 # A shortfall up to this costs less to repair with residual blocks than to run x264 again.
 MAX_SHORTFALL_DB = 0.25
-# Residual blocks are also cheaper for up to this share of the marked cells that miss the floor, the lowest
-# PSNR allowed to a cell.
+# Up to this share of the marked cells may miss the floor, the lowest PSNR allowed to a cell. Residual blocks
+# are cheaper for so few, too.
 _MAX_FAILING_SHARE = 0.05
 # The PSNR that is gained by lowering the QP by one.
 _DB_PER_QP = 0.7
@@ -87,7 +87,8 @@ _TRIAL_ROWS = 8
 _TRIAL_COLUMNS = 10
 # With more moving pixels than this in the piece, the QP follows their error.
 _MIN_TRIAL_MOVING_PIXELS = 3000
-# That error calls for a change of QP, which is mapped piecewise linearly from these values to the next.
+# That error calls for a change of QP, which is mapped piecewise linearly from these values to those of
+# ``_QP_CHANGES_MADE``, and never beyond their ends.
 _QP_CHANGES_WANTED = (-1.5, 2.0, 8.0)
 # The changes that are made. A large rise is damped, since a very smooth piece says little about the rest.
 _QP_CHANGES_MADE = (-1.5, 2.0, 6.0)
@@ -100,7 +101,8 @@ class ObjectTarget(NamedTuple):
 
     Attributes:
         max_squared_error: The limit on the total luma error of all marked cells.
-        denoise_threshold: Differences from the scene below this many levels are not given to x264.
+        denoise_threshold: Where a frame's local rms difference from the scene is below this many levels, it
+            is faded toward the scene before x264 sees it. At 0, nothing is.
     """
 
     targets: QualityTargets
@@ -286,7 +288,7 @@ def encode_objects(
     """Code the marked cells, more finely in each pass until they nearly meet the target.
 
     ``measure`` gives their errors as they then lie on the scene. Returns the last pass, whose patches
-    stay on the scene.
+    stay on the scene. It may still fall short, if the passes ran out or the QP could go no lower.
     """
     targets = object_target.targets
     x264_pass = X264Pass(patches=[], qp=object_target.qp, denoise_threshold=object_target.denoise_threshold)

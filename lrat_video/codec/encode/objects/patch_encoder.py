@@ -43,7 +43,8 @@ _DENOISE_RADIUS = 3
 _DENOISE_WINDOW = 2 * _DENOISE_RADIUS + 1
 # The samples in a row of its scratch memory, which has room for a cell and that margin.
 _SCRATCH_STRIDE = 24
-# Differences from the scene are removed fully below this share of the denoising threshold, and partly above.
+# Differences from the scene are removed fully below this share of the denoising threshold, and partly from
+# there up to the threshold.
 _FULL_DENOISE_RATIO = 0.25
 # A frame gets no picture if no sample can have changed by more than this share of x264's step since the last.
 _MIN_CHANGE_RATIO = 0.3
@@ -61,14 +62,14 @@ _UNIT_HEADER_BYTES = 10
 
 # Parameters for every patch. With its usual qcomp, x264 gives few bits to objects that pass quickly.
 _COMMON_X264_PARAMS = "keyint=infinite:scenecut=0:cpu-independent=1:qcomp=0.88"
-# In a box of more cells, x264 gets two threads, and fewer reference and lookahead pictures to bound memory.
+# In a box of more cells, x264 gets two threads, and few reference and lookahead pictures to bound memory.
 _LARGE_BOX_CELLS = 4000
 # From this many cells, its lookahead is shorter still.
 _HUGE_BOX_CELLS = 10_000
 # A decoder predicts from the exact primer, and x264 from its own coding of it. So that the two are nearly
 # the same, x264 codes the primer at a QP that is this much lower.
 _PRIMER_QP_DROP = 17
-# The coarsest QP for that copy.
+# The coarsest QP at which x264 codes the primer.
 _MAX_PRIMER_QP = 12
 
 _large_patch_mutex = threading.Lock()
@@ -102,8 +103,8 @@ def patch_pictures(
     """Yield the frame number and the planes of each picture for x264, starting with the primer.
 
     Unmarked cells stay as they were, which costs almost nothing. Frames without marks are left out, and so
-    are those after the first that hardly change the canvas. The primer has the number of the first marked
-    frame, so that number comes twice. The arrays that are yielded are reused.
+    are those that hardly change the canvas. The first marked frame always gets a picture. The primer has that
+    frame's number too, so the number comes twice. The arrays that are yielded are reused.
     """
     canvas = [plane.copy() for plane in primer]
     marked_frames = np.flatnonzero(marks.any(axis=(1, 2))).tolist()
@@ -126,7 +127,7 @@ def make_cell_painter(
 ) -> CellPainter:
     """Return a painter that takes its cells from whole (T, H, W) planes, denoised toward the decoded scene.
 
-    ``box`` is in cells, and ``marks`` is (T, box rows, box columns). It reads only inside the box.
+    ``box`` is in cells, and ``marks`` is (T, box rows, box columns). The painter reads only inside the box.
     """
 
     def paint(t: int, canvas: Sequence[np.ndarray]) -> int:
@@ -251,7 +252,7 @@ def denoise_cell(
 
 @contextmanager
 def large_patch_lock(box: Region) -> Iterator[None]:
-    """Let only one large patch be coded at a time. For a small box of cells, this does nothing.
+    """Let this process code only one large patch at a time. For a small box of cells, this does nothing.
 
     Each large one needs hundreds of MB, and has threads of its own.
     """

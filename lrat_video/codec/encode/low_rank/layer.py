@@ -4,9 +4,10 @@ Full scenes, coarse scenes and our own stored backgrounds are all coded through 
 the steps as the file stores them, and sets the filter that hides the seams between tiles.
 
 The layer is a sum of *terms* over a base picture. Each term is a picture times a *temporal factor*, which has
-one value for each frame. A plane is divided into *blocks* of 256x256 luma samples, each with a stream of its
-own. A block has *shared terms* that cover all of it (``shared_terms.py``), and is divided into *squares* of
-32x32 samples. A square that varies enough gets terms of its own, in one or more *tiles* (``tiles.py``).
+one value for each frame. The picture is divided into *blocks* of up to 256x256 luma samples, each with one
+stream for all its planes. In each plane, a block has *shared terms* that cover all of it
+(``shared_terms.py``), and is divided into *squares* of up to 32x32 samples. A square that varies enough gets
+terms of its own, in one or more *tiles* (``tiles.py``). A *cell* is 16x16 luma samples, or 8x8 of chroma.
 
 A tile can have a finer step than its plane. Its *fineness* of 0, 1, 2, 3 and so on multiplies the step by 1,
 3/4, 1/2, 3/8 and so on.
@@ -180,8 +181,8 @@ class PlaneFitter:
     def _fit_tiles(self, square: _Square, step: float, is_independent: bool) -> list[FittedTile]:
         """Return the tiles of a square that have any terms, from the cache if its step is near.
 
-        ``is_independent`` is for a square whose step is much finer than that of the shared pictures. They
-        would code its changes too coarsely, so it leaves them only its mean over time.
+        ``is_independent`` is for a square whose step is much finer than that of the shared pictures. Those
+        would code the square's changes too coarsely, so only its mean over time is left to them.
         """
         residual = self.residuals[square.block]
         shared_factors = self.shared_fitters[square.block].orthonormal_factors
@@ -231,7 +232,10 @@ def stored_steps(step: float) -> tuple[float, float]:
 
 
 def choose_deblocking(luma: FittedPlane, step: float, frame_pixels: int) -> DeblockThresholds:
-    """Return the thresholds of the filter that hides seams between tiles. With few tiles, it is off."""
+    """Return the thresholds of the filter that hides seams between tiles.
+
+    The filter is off if the tiles cover less than ``_MIN_DEBLOCKED_SHARE`` of ``frame_pixels``.
+    """
     tiled_pixels = sum(box.width * box.height for terms in luma.block_terms for box in terms.tiles)
     if tiled_pixels < _MIN_DEBLOCKED_SHARE * frame_pixels:
         return DeblockThresholds()

@@ -215,7 +215,7 @@ def _sweep_factors(
         basis = ANY_BASIS if sweep_mode >= SWEEP_CHOOSE_BASES else int64(tile.modes[r, TEMPORAL_BASIS])
         basis, saved, rate_cost = quantise(target, bases.temporal, basis, tile.temporal_levels[r])
 
-        # Another amount may be cheaper.
+        # Other multiples of the free factors may be cheaper.
         if sweep_mode >= SWEEP_CHOOSE_OFFSETS and len(free_factors):
             offset = sparsify_temporal_factor(target, free_factors)
             offset_basis, offset_saved, offset_cost = quantise(
@@ -245,8 +245,8 @@ def _least_squares_vector(
 ) -> np.ndarray:
     """Return the best replacement for ``vectors[r]``, with all other vectors held. Zeroes ``gram[r, r]``.
 
-    ``vectors`` is either the pictures or the factors. ``gram`` and ``projections`` are the inner products
-    of the terms' other vectors, which have unit length, with each other and with the data.
+    ``vectors`` is either the pictures or the factors. ``gram`` and ``projections`` come from the opposite
+    set, whose vectors have unit length: they are its inner products with itself and with the data.
     """
     gram[r, r] = 0
     target = np.dot(gram[r], vectors)

@@ -1,10 +1,11 @@
 """Fit the terms that a whole block shares: its still picture, and changes such as lighting and flicker.
 
 A *term* is a picture times a *temporal factor*, which has one value for each frame. ``layer.py`` makes a
-``SharedTermFitter`` for each block of 256x256 luma samples, which first finds the temporal factors that
-several of its *cells* (here 16x16 samples of any plane) have in common. The block's *tiles*, small squares
-with terms of their own, are fitted next. A tile does not code the part of its change that follows a shared
-factor, if the factor matches it well. The shared pictures are fitted last, to what the tiles leave.
+``SharedTermFitter`` for each block of up to 256x256 luma samples. The fitter first finds the temporal factors
+that several of the block's *cells* (here 16x16 samples of any plane) have in common. The block's *tiles*,
+small squares with terms of their own, are fitted next. A tile does not code the part of its change that
+follows a shared factor, if the factor suits the tile. The shared pictures are fitted last, to what the tiles
+leave.
 
 Values are in quantiser steps. A *rate cost* is ``RD_LAMBDA`` times a number of bits.
 """
@@ -42,8 +43,9 @@ _MIN_SQUARED_COSINE = 0.85
 _MIN_EXPLAINED_ENERGY = 30
 # A cell with less energy than about this, in squared steps, gets less than a full vote on the next factor.
 _FULL_VOTE_ENERGY = 200
-# Over a stored background, every shared picture is set to zero where its local mean square is at most this,
-# in squared steps. That leaves small errors of the background uncorrected. A new one has about 0.2.
+# Over a stored background, every shared picture is faded to zero where its local mean square is at most this,
+# in squared steps. That leaves small errors of the background uncorrected. The error of a newly stored
+# background is about 0.2.
 _MAX_DRIFT = 0.6
 # In a block of up to this many samples, factors are sought in every second row and column.
 _SMALL_BLOCK_SAMPLES = 1 << 15
@@ -70,8 +72,8 @@ class SharedTermFitter:
         temporal_factors: (K, T): the factors as a decoder has them. The first is the constant one.
         orthonormal_factors: (K, T): orthonormal rows, of which the first k span the first k factors.
         projections: (K, height, width): each factor's inner product with each pixel's residual, in levels.
-        picture_bases: The basis that each picture gets in the next call of ``fit``. It stays the same while
-            the picture is worth its bits, and otherwise becomes ``ANY_BASIS``.
+        picture_bases: The basis that each picture gets in the next call of ``fit``. Once a picture has been
+            quantised, it is the basis that was used, or ``ANY_BASIS`` if the picture was not worth its bits.
     """
 
     def __init__(
@@ -129,7 +131,7 @@ class SharedTermFitter:
             )
             self.picture_bases[k] = basis if error_saved > rate_cost else ANY_BASIS
             factor = self.quantised_factors[k]
-            if factor.levels is not None:
+            if factor.levels is not None:  # The term must also repay a rough count of its factor's bits.
                 factor_bits = np.log2(1 + np.abs(factor.levels)).sum() + 2 * np.count_nonzero(factor.levels)
                 rate_cost += RD_LAMBDA * factor_bits
             if error_saved > rate_cost:

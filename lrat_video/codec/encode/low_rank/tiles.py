@@ -1,13 +1,13 @@
 """Fit and quantise the terms of one tile, and choose how a square of the picture is split into tiles.
 
-``layer.py`` calls ``fit_square`` for each square of up to 32x32 samples that varies over the chunk. A tile is
-coded as a sum of *terms*, each a picture times a *temporal factor* that has one value for each frame. A
+``layer.py`` calls ``fit_square`` for each square of up to 32x32 samples that varies enough over the chunk. A
+tile is coded as a sum of *terms*, each a picture times a *temporal factor* with one value for each frame. A
 *plane term* has any picture, and comes from an SVD. A *CP term*'s picture is a column times a row. It comes
 from a plane term that the quantiser finds cheaper in that form, or from the LRAT solver. LRAT runs only if
-the effort has ``plane_term_shares``, and at the default settings the caller passes one that has none. Only
+the effort has ``plane_term_shares``, and the effort that is passed at the default settings has none. Only
 ``--effort best``, the *thorough* search, splits a square. Otherwise each square is one tile.
 
-Squares lie in *blocks* of 256x256 luma samples, and a block has temporal factors that all of it shares
+Squares lie in *blocks* of up to 256x256 luma samples, and a block has temporal factors that all of it shares
 (``shared_terms.py``). A tile may leave the part of its change that follows such a factor to the block's
 picture for that factor. The factor is then called *free* in the tile, which spends no bits on that part.
 
@@ -38,8 +38,9 @@ from .rotation import rotate_for_sparsity
 _LRAT_PENALTY = 1.5
 # The tolerance at which LRAT stops before its last iteration.
 _LRAT_TOLERANCE = 1e-3
-# CP terms seldom win on what goes on all the time. So if more than this share of the frames is active,
-# only a thorough search tries them.
+# CP terms seldom win on what goes on all the time. So if more than this share of the frames is *active*,
+# only a thorough search tries them. In an active frame, the terms that they would replace have an energy of
+# more than one squared step.
 _MAX_ACTIVE_SHARE = 0.6
 # A split must save this share of the tile's rate cost, because the entropy coder beats the estimate of
 # bits by more on large tiles than on small ones.
@@ -294,6 +295,7 @@ def _cheapest_tiling(
     fitted = fitter.fit_plane_terms(effort.rotation_passes)
     if effort.refinement_sweeps:
         fitted = fitter.refine(fitted, effort)
+    # The 1 is a fixed cost for each tile, in squared steps.
     cost = fitter.total_cost(fitted) + 1 if effort.is_thorough else 0
 
     smaller_sides = tuple(side for side in sides[1:] if side < max(box.width, box.height))

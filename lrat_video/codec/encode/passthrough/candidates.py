@@ -26,7 +26,8 @@ class StandalonePassthrough(NamedTuple):
 
     Attributes:
         runs: The packets, with the lead-in before the first run, so that they need no other chunk.
-        is_required: Whether they are to be stored whatever they cost, as ``--exact-events`` asks.
+        is_required: Whether they are to be stored whatever they cost. ``--exact-events`` asks for that, and
+            so does the pipeline's second pass for a file that has come out larger than its input.
         sample_hash: The hash of the frames that they must decode to.
     """
 

@@ -3,7 +3,8 @@
 The decision can fall at three points. The first two are in ``encode_chunk``, which then returns
 ``verified_passthrough_chunk``, or encodes the chunk after all if that gives None:
 
-1. Before any encoding, if ``--exact-events`` requires the packets.
+1. Before any encoding, if the packets are required: by ``--exact-events``, or by the pipeline's second pass
+   for a file that has come out larger than its input.
 2. While x264 codes the chunk's objects, if ``EarlyExitCheck`` forecasts 1.2 times the camera's bytes or more.
 3. Afterwards, in ``PassthroughSelector``, to which the compression pipeline hands every chunk in order. It
    accepts the packets that the encoder returned, and any others that are required. It writes each other
@@ -14,7 +15,8 @@ So, as in a Viterbi search, it tracks the cheapest sequence of choices that ends
 chunk once both agree on it, or too many are waiting.
 
 Packets are stored only if they decode to the very same frames. Otherwise our coding is, even where packets
-are required, and the pipeline warns of that. In the file, a passthrough chunk has ``ChunkKind.CAMERA``.
+are required, and the pipeline warns if that leaves an event of ``--exact-events`` inexact. In the file, a
+passthrough chunk has ``ChunkKind.CAMERA``.
 """
 
 from collections import deque
@@ -45,7 +47,8 @@ _MIN_SAMPLE_SHARE = 0.1
 # Our coding is given up at a forecast of this many times the camera's bytes. A closer race is run to its end.
 _EARLY_EXIT_RATIO = 1.2
 # With more chunks undecided, the cheaper sequence is taken. That bounds memory, and what a crash loses.
-# It may prove the dearer one, which ``write_to_quality`` in the pipeline makes up for.
+# It may prove the dearer one. If the file then comes out larger than its input, ``write_to_quality`` in the
+# pipeline may try a second pass, of only the camera's packets.
 MAX_UNDECIDED_CHUNKS = 32
 
 

@@ -8,8 +8,9 @@ errors remain. Later stages draw just the 16x16 cells that they need, or have th
 toward them. Cells are given as (N, 3) *places* (frame, row and column), which must be in raster order. The
 chunk's checksum starts here too.
 
-A cell's error is measured on the means of its 16 *patches* (``measure.py``). ``patch_encoder``, which lends
-its denoiser, is named for another thing: the object layer's boxes.
+A cell's error is measured both sample by sample, and on the means of its 16 *patches* of 4x4 pixels
+(``measure.py``). ``patch_encoder``, which lends its denoiser, is named for another thing: the object layer's
+boxes.
 """
 
 import numpy as np
@@ -133,7 +134,8 @@ def _measure_frames(
 ) -> None:
     """Draw each frame of the scene, and run ``measure_picture_errors`` on it against the (T, H, W) plane.
 
-    The three outputs are (T, rows, columns). A frame that equals the one before is not drawn again.
+    The three outputs are (T, rows, columns). Every frame is measured, but the scene is drawn again only if
+    its quarter-size frame differs from the one before.
     """
     picture = np.empty_like(still)
     height, width = still.shape

@@ -8,8 +8,8 @@ patches have nothing to do with the object layer's.
 only the smooth part of their error is usually coded. After x264 it calls ``add_object_residuals`` for the
 marked cells, which hold objects and are held to limits on their ordinary MSE.
 
-The encoder never has the decoded frames at full size, so all of this works on *packed* cells: (N, side, side)
-uint8 arrays, with (N, 3) *places* that give each cell's frame, row and column.
+The encoder does not keep the decoded frames at full size, so all of this works on *packed* cells:
+(N, side, side) uint8 arrays, with (N, 3) *places* that give each cell's frame, row and column.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ from .measure import lowpass_errors, lowpass_weight, patch_sums
 from .objects import MarkedCells, local_mse_limits
 from .reconstruction import CoarseReconstruction
 
-# A reserve of rms error, in levels, since a player rounds samples as it brings them to the full range.
+# A reserve of rms error, in levels, since a player rounds limited-range samples as it expands them.
 _PLAYER_ROUNDING = 0.5
 # That reserve leaves at least this share of the floor's rms error.
 _MIN_FLOOR_RATIO = 0.8
@@ -194,9 +194,11 @@ def add_object_residuals(
 def _stricter_at_edges(
     task: ChunkTask, marked: MarkedCells, plane_number: int, limit: np.ndarray, max_lowpass_mse: float
 ) -> np.ndarray:
-    """Return each marked cell's MSE limit, lowered where the picture's edge cuts one of its patches short.
+    """Return each marked cell's MSE limit, lowered for some cells if the picture's edge cuts patches short.
 
-    Such a patch counts fully in the floor, however few samples it has.
+    Such a patch counts fully in the floor, however few samples it has. The limit is lowered for the cells
+    that the edge cuts, if they miss the floor or will get a residual block anyway. It is then low enough for
+    the floor to hold even if all of the cell's error lies in patches of one sample.
     """
     limit = np.broadcast_to(limit, marked.errors.peak_squared_errors.shape).copy()
     side = cell_side(plane_number)

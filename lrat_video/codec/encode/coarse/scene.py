@@ -181,7 +181,7 @@ def _mean_and_energies(plane: np.ndarray, side: int) -> tuple[np.ndarray, np.nda
 def _interpolate_marked_cells(plane: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) -> None:
     """Replace each marked cell of a (T, h, w) uint8 plane by a blend of its unmarked frames before and after.
 
-    That is what costs the scene least. With such a frame on one side only, that one is held. A cell that
+    That costs the scene little. With an unmarked frame on one side only, that frame is held. A cell that
     is marked throughout gets the (h, w) ``still``.
     """
     frames = len(marks)
@@ -207,7 +207,8 @@ def _restore_rims(
 ) -> None:
     """Move the samples at the rim of the marks in a (T, h, w) uint8 plane back toward the original.
 
-    Each moves at most as far as any unmarked sample within ``_RIM`` of it is from the (h, w) ``still``.
+    A sample moves by no more than the largest change among the unmarked samples within ``_RIM`` of it. That
+    change is their difference from the (h, w) ``still``.
     """
     height, width = still.shape
     frames, rows, columns = marks.shape

@@ -3,10 +3,10 @@
 A *still* is a full-size picture of the scene without its moving objects. Each chunk estimates its own, and
 ``analysis.py`` has it compared here with the one that is stored in the file, the *background*.
 
-A 16x16 cell's *strength* is its difference over the threshold at which it would be marked as an object. It is
-*stale* if the two stills differ clearly there, because a thing has come or gone. It has *faded* if they have
-differed slightly for a long time. To *refresh* a cell is to store it anew, from the chunk's own still.
-Differences are measured in *patches* of 4x4 pixels.
+A 16x16 cell's *strength* is its squared difference, divided by the threshold at which it would be marked as
+an object. A cell is *stale* if the two stills differ clearly there, because a thing has come or gone. It has
+*faded* if they have differed at least slightly for a long time. To *refresh* a cell is to store it anew, from
+the chunk's own still. Differences are measured in *patches* of 4x4 pixels.
 
 Refreshed cells are stored as a change to the previous still, and so is a lasting change of lighting. A whole
 new still is stored for the first chunk, when much of the picture needs refreshing, and after many changes.
@@ -41,8 +41,8 @@ StillPlanes = list[np.ndarray]
 
 # A cell is stale if it would be marked even at this many times its threshold.
 _STALE_STRENGTH = 2.0
-# Stale cells are refreshed once this many have been met, summed over the chunks since the last refresh. Until
-# then they are marked as objects, which is cheaper for a few, such as a clock's.
+# Stale cells are refreshed once this many have been found at rest, summed over the chunks since the last
+# refresh. Until then they are marked as objects, which is cheaper for a few, such as a clock's.
 _MIN_CELLS_TO_REFRESH = 60
 # The stale cells to refresh are taken for objects that have settled, such as a parked car, if they fill less
 # than this share of the picture.
@@ -57,7 +57,7 @@ _FADED_SECONDS = 20.0
 _MIN_FADED_SHARE = 0.02
 # A whole new still is stored if more than this share of the picture needs refreshing.
 _SCENE_CHANGE_SHARE = 0.3
-# One is also stored after this many changes to the last.
+# Once a whole still has had this many changes, a whole new one is stored in place of the next change.
 _MAX_CHANGES = 24
 # A broad difference counts as a change of light from this rms, in levels.
 _MIN_LIGHT_RMS = 3.0
@@ -181,7 +181,7 @@ class StillUpdater:
             is_covered = is_stale
             needs_refresh = np.zeros_like(is_stale)
 
-        # Faded cells wait while settled objects are stored at their finer step, unless they are many.
+        # Faded cells wait while settled objects are stored at their finer step, unless many have faded.
         has_objects = 0 < needs_refresh.mean() < _MAX_OBJECT_SHARE
         if is_faded.mean() > _MIN_FADED_SHARE and not (has_objects and is_faded.mean() < _MAX_OBJECT_SHARE):
             needs_refresh = (is_stale | is_faded) & ~is_covered
@@ -301,7 +301,7 @@ def _unsettled_cells(
     thresholds: ChangeThresholds,
     workers: Workers,
 ) -> np.ndarray:
-    """Return the mask of cells that differ from the chunk's own still in most of its frames."""
+    """Return the mask of cells that differ from the chunk's own still in most of a sample of frames."""
     times = evenly_spaced_indices(len(planes[0]), _SAMPLED_FRAMES)
     sample = reduce_to_patches(
         [plane[times] for plane in planes], stills, [light[times] for light in lights], workers

@@ -3,7 +3,8 @@
 Low-rank terms, the object layer's marks, residual blocks and corrections are coded with it. Each ``code_``
 function both writes and reads, so the two directions cannot drift apart. When writing, it codes the value
 that it is passed and returns it. When reading, it returns the decoded value, and ignores the one that it is
-passed, which must still not be negative. Its first two arguments are the fields of an ``ArithmeticCoder``.
+passed. (For ``code_exp_golomb``, even that ignored value must not be negative.) The first two arguments of
+each function are the fields of an ``ArithmeticCoder``.
 
 A context is the adaptive probability of one kind of bit. The specification's ``bit``, ``counted``, ``raw``,
 ``choice`` and ``count`` are ``code_bit``, ``code_adaptive_bit``, ``code_bypass_bits``, ``code_unary`` and
@@ -89,6 +90,7 @@ def _new_state(code: int, position: int, is_reading: bool) -> np.ndarray:
 
 def new_contexts(*shape: int, probability: int = HALF_PROBABILITY) -> np.ndarray:
     """Return an int64 array of unused contexts, whose chance of a 1 starts at ``probability`` / 65536."""
+    # The shift is 6 bits to widen the probability to 22, and 10 to put it above the count of uses.
     return np.full(shape, probability << 16, np.int64)
 
 

@@ -3,8 +3,8 @@
 A block is a square of 256x256 luma samples that is coded apart from the other blocks. Its stream has the
 *planes* in order: luma, and in a colour clip Cb and Cr, which always have half the width and height (4:2:0).
 Each plane has shared terms, which cover the block, and then a quadtree whose leaves, the *tiles*, have terms
-of their own. The plane's quantiser step is stored in the chunk's header, not here. A tile's *fineness*
-refines that step: every two units of fineness halve it.
+of their own. The plane's quantiser step is not in this stream, but in the chunk or background that holds it.
+A tile's *fineness* refines that step: every two units of fineness halve it.
 
 A term (``terms.py``) is a picture times a temporal factor. In a *CP term* (canonical polyadic, or rank one)
 the picture is a column times a row. In what the format calls a *plane term*, the picture is any 2-D array.

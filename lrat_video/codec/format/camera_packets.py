@@ -1,10 +1,12 @@
 """Pack and decode the camera's own H.264 or HEVC packets (docs/format.md, "The camera's packets").
 
-A passthrough chunk stores these packets unchanged, in place of our own coding of its frames. A coarse chunk's
-background may also be one of the camera's keyframes. Chunks need not end where a group of pictures (GOP)
-does, so the packets are stored in runs: a run has the frames that one chunk holds of one GOP. A packet is the
-NAL units of one picture. A run that starts inside a GOP needs earlier packets to be decoded first: its
-preroll.
+A chunk is some consecutive frames that are stored together. A passthrough chunk stores these packets
+unchanged, in place of our own coding of its frames. The background picture under our own coding may also be
+one of the camera's keyframes, packed in the same way.
+
+Chunks need not end where a group of pictures (GOP) does, so the packets are stored in runs: a run has the
+frames that one chunk holds of one GOP. A packet is the NAL units of one picture. A run that starts inside a
+GOP needs earlier packets to be decoded first: its preroll.
 
 ``decode/camera_decoder.py`` gathers the packets that a run needs from other chunks, and calls ``RunDecoder``.
 """

@@ -1,9 +1,9 @@
 """The correction layer, which holds every luma sample within a stated error (docs/format.md, "Corrections").
 
 It is the last layer of a chunk (a run of frames), and is there only if ``--max-error`` was given and the
-other layers leave a larger error. Coarse and passthrough chunks never have it. The *tolerance* is the allowed
-error in levels of the stored luma, which may have the limited range. Each block of 256x256 samples has its
-own stream.
+other layers leave a larger error. A chunk never has it if its scene is coded at quarter size, or if it holds
+the camera's own packets. The *tolerance* is the allowed error in levels of the stored luma, which may have
+the limited range. Each block of 256x256 samples has its own stream.
 
 A correction is a whole number of steps of (2 x tolerance + 1) levels, as in near-lossless JPEG-LS. A row that
 has any non-zero correction is called busy, and a flag for each row says whether it is. In a busy row, each

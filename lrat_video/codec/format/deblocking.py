@@ -1,9 +1,11 @@
 """The deblocking filter, which spreads a small jump between two flat areas over the samples on both sides.
 
 See docs/format.md, "Deblocking filter". It hides the seams between the tiles of the low-rank layer, and runs
-after that is added and before the object layer is pasted. In a coarse chunk, it runs on the quarter-size
-frames. Stored backgrounds are not filtered. It looks at the edges of a fixed grid, wherever the tiles really
-end. A jump is left alone if it is large, or no more than one grey level, or has rough samples beside it.
+after that layer is added and before the object layer is pasted. A coarse chunk codes its low-rank layer at a
+quarter of the width and height, and is filtered at that size. Stored backgrounds are not filtered.
+
+The filter looks at the edges of a fixed grid, whether or not a tile ends there. A jump is left alone if it is
+large, or no more than one grey level, or has rough samples beside it.
 """
 
 import functools
@@ -18,7 +20,8 @@ from ...base.workers import Workers
 DEBLOCK_GRID = 32
 # How many luma samples change on each side of an edge. Chroma has half.
 DEBLOCK_REACH = 8
-# A filtered luma or chroma sample depends on nothing further away than this many luma samples.
+# A filtered luma or chroma sample depends on nothing further away than this many luma samples. A caller that
+# draws only a region pads it by this much.
 DEBLOCK_MARGIN = 2 * DEBLOCK_REACH
 
 # The frames that a worker filters in one task.
@@ -26,7 +29,7 @@ _FRAMES_PER_TASK = 16
 # Below, a "size" is the signed height of a jump, in sixths of a grey level.
 _SIZE_PER_LEVEL = 6
 _MAX_SIZE = _SIZE_PER_LEVEL * 255
-# How many samples on each side of an edge are read to measure its jump.
+# The test of an edge spans this many samples on each side, of which it reads three (see _jump_size).
 _MEASURED_SAMPLES = 4
 # Samples are prefetched this many rows ahead, one cache line at a time.
 _PREFETCH_ROWS = 8
@@ -41,8 +44,11 @@ def deblock(
 ) -> None:
     """Filter, in place, the edges that lie in this area of a uint8 (T, H, W) plane.
 
-    ``thresholds`` is the largest jump that is filtered, and the most roughness beside it, both in levels.
-    A largest jump of 0 turns the filter off. An edge near the area's rim reads and changes samples beyond it.
+    Each frame must be contiguous in memory, and ``area`` is in this plane's own samples. An edge near the
+    area's rim reads and changes samples beyond it.
+
+    ``thresholds`` is the largest jump that is filtered, and the most roughness beside it, both in levels. The
+    encoder chooses them for each chunk. A largest jump of 0 turns the filter off.
     """
     max_jump, max_roughness = thresholds
     grid = DEBLOCK_GRID // 2 if is_chroma else DEBLOCK_GRID
@@ -58,13 +64,15 @@ def deblock(
 
 @functools.cache
 def _change_table(reach: int) -> np.ndarray:
-    """Return what is added to each of the 2 x reach samples across an edge, in the row size + _MAX_SIZE.
+    """Return what is added to each of the 2 x reach samples across an edge, for each size of jump.
 
-    The changes fall linearly with the distance from the edge, so the jump becomes a ramp. Before the edge,
-    each is size / 6 x (reach - distance - 1/2) / (2 x reach), rounded with halves toward zero. After the
-    edge, they are mirrored and negated.
+    The row for a jump has the index ``size + _MAX_SIZE``. The changes fall linearly with the distance from
+    the edge, so the jump becomes a ramp. Before the edge, each is
+    size / 6 x (reach - distance - 1/2) / (2 x reach), rounded with halves toward zero. After the edge, they
+    are mirrored and negated.
     """
     size, distance = np.ogrid[-_MAX_SIZE : _MAX_SIZE + 1, :reach]
+    # That formula over the denominator 24 x reach. Adding 1 less than half the denominator does the rounding.
     half = np.sign(size) * ((abs(size) * (2 * (reach - distance) - 1) + 12 * reach - 1) // (24 * reach))
     return np.hstack([half[:, ::-1], -half]).astype(np.int16)
 
@@ -80,7 +88,7 @@ def _filter_frames(
     top = area[1]
     right = min(area[0] + area[2], width)
     bottom = min(area[1] + area[3], height)
-    # The grid lines in the area, but for the picture's border and any line within ``reach`` of its far side.
+    # The grid lines in the area that have at least ``reach`` samples of the picture on each side.
     edge_columns = range(max(grid, -(-left // grid) * grid), min(right, width - reach + 1), grid)
     edge_rows = range(max(grid, -(-top // grid) * grid), min(bottom, height - reach + 1), grid)
     sizes = np.empty(width, np.int16)
@@ -137,7 +145,9 @@ def _add_clipped(sample: int, change: int) -> int:
 def _jump_size(samples: np.ndarray, start: int, max_jump: int, max_roughness: int, stride: int) -> int:
     """Return the jump in the middle of the 8 samples from ``start``, less the slope around it, in sixths.
 
-    It is 0 if the edge is not to be filtered. As in H.264, p0 to p3 lie before the edge and q0 to q3 after.
+    It is 0 if the edge is not to be filtered. As in H.264, p0 to p3 lie before the edge and q0 to q3 after,
+    with p0 and q0 next to it. ``p0 - p3`` and ``q3 - q0`` each span three steps, so their sum is the mean
+    slope of the two sides, in sixths of a level for each step.
     """
     p3 = int32(samples[start])
     p1 = int32(samples[start + uint64(2) * stride])

@@ -12,9 +12,10 @@ Indices are grouped into ranges, the rungs of a ladder. An index is sent as a se
 of which says whether it lies above the current rung, and then as its offset within its rung. A non-zero index
 is followed by its sign, and by a flag for whether all later levels are zero.
 
-A small integer network with one hidden layer gives the probability of each decision and flag, from the levels
-already coded nearby. Its starting weights are part of the format, and its output layer goes on learning. In a
-long run of zeros, the network is skipped, and one adaptive bit says whether the run goes on.
+A small integer network with one hidden layer gives the probability of each decision, sign and flag, from the
+levels already coded nearby and in earlier vectors. Its starting weights are part of the format, and its
+output layer goes on learning. In a long run of zeros with only zeros around, the network is skipped, and one
+adaptive bit says whether the run goes on. The shifts and scales in its arithmetic are fixed by the format.
 """
 
 import functools
@@ -179,6 +180,7 @@ def _code_decision(
     probability = int64(_LOGISTIC_TABLE[min(max(logit >> 8, -_LOGIT_LIMIT), _MAX_LOGIT) + _LOGIT_LIMIT])
     bit = code_bit(state, data, probability, bit)
 
+    # The error is in 4096ths. Adding 512 makes the shift by 10 round to the nearest.
     error = int32(((bit << 16) - probability) >> 4)
     for j in range(len(hidden)):
         change = int32(int32(error * hidden[j] + 512) >> 10)

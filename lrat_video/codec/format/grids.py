@@ -17,7 +17,7 @@ from .limits import BLOCK_SIDE, COARSE_SCALE
 
 
 def plane_boxes(box: Region, gray: bool) -> list[Region]:
-    """Return where a luma box with an even corner lies in each plane."""
+    """Return where a luma box lies in each plane. With an odd corner, the chroma boxes may end one short."""
     return [box] if gray else [box, box.in_chroma, box.in_chroma]
 
 

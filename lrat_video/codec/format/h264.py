@@ -5,8 +5,8 @@ same way: see docs/format.md, "Motion layer". The camera's own packets are store
 ``camera_packets.py``.
 
 A patch is one stream of the object layer. Its first picture, the primer, is not stored. The decoder takes
-that picture from the decoded scene, and ``primer_units`` writes it as H.264, to be spliced into the stream. A
-motion layer has no primer.
+that picture from the scene, which is the decoded frame before any objects are pasted. ``primer_units`` writes
+it as H.264, to be spliced into the stream. A motion layer has no primer.
 """
 
 import re

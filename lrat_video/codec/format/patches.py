@@ -140,7 +140,10 @@ def _paste_marked_cells(
 
 
 def pack_patches(patches: list[Patch]) -> bytes:
-    """Return a chunk's object layer: one stream of all marks, then each patch's box and units, or b""."""
+    """Return a chunk's object layer: one stream of all marks, then each patch's box and units.
+
+    It is empty if there are no patches.
+    """
     if not patches:
         return b""
     flag_count = sum(patch.marks.size + len(patch.has_new_picture) for patch in patches)
@@ -215,7 +218,8 @@ def _code_marks(
 ) -> None:
     """Write one patch's ``marks`` and ``has_new_picture``, or read into them.
 
-    If a frame has the same marks as the frame before, one flag says so, and they are not coded again.
+    If a frame has the same marks as the frame before, one flag says so, and they are not coded again. The
+    function returns early if it runs past the end of ``data``, which the caller must check.
     """
     frames, rows, columns = marks.shape
     # The latest marks, and those before they last changed. A border of zeros puts cell (0, 0) at [1, 1].

@@ -37,7 +37,7 @@ HEADER_BASIS = 1
 HEADER_STEP = 2
 _HEADER_COLUMNS = 3
 # A position and a step are coded against those of the header before. A plane's first block is coded against
-# this header.
+# this header, whose position lies just before the first cell, and whose index 40 is a step of 32.
 _INITIAL_HEADER = -1, 0, 40
 
 # The rows of a stream's contexts, one for each syntax element, and the contexts in each row.

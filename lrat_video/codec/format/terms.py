@@ -10,6 +10,9 @@ There are three kinds:
   array. The name has nothing to do with the colour planes, which a bare "plane" always means.
 - A CP term covers one tile too, and its picture is a column times a row.
 
+One factor of each term is scaled to unit length, and the other carries the term's weight, or magnitude. That
+other is the picture of a shared term, and the temporal factor of a tile's term.
+
 Each factor is held as levels: its quantised coefficients in one of the bases of ``bases.py``. The encoder
 makes these records, ``block_syntax.py`` writes and reads them, and ``add_block_terms`` draws them. The format
 fixes the precision and the order of that arithmetic, so every machine gets the same samples.

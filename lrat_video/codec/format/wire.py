@@ -57,7 +57,7 @@ def unzigzag(values: Any) -> Any:
 
 
 def pack_blob(data: bytes) -> bytes:
-    """Return the bytes after their length as a varint."""
+    """Return a blob: the length of ``data`` as a varint, and then ``data``."""
     return pack_varints([len(data)]) + data
 
 

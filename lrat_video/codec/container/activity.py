@@ -35,7 +35,8 @@ def pack_activity(activity: Activity) -> bytes:
     keys_per_track = activity.keys_per_track
     time_keys = activity.time_keys
     object_ids = activity.object_ids
-    # Time keys serve to date tracks, and to show gaps in the recording. With neither, they are left out.
+    # Time keys serve to date tracks, and to show gaps in the recording. So they are left out if there are no
+    # tracks and the frames are evenly spaced.
     if not len(keys_per_track) and len(time_keys.frames) <= _MIN_TIME_KEYS:
         return wire.pack_varints([activity.pixels_per_unit, 0, 0])
 

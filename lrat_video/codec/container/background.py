@@ -8,7 +8,7 @@ here too, and ``chunk.py`` shares it.
 
 For the erasure code, the packed form is cut into pieces, and S spare pieces follow. Each piece has a
 checksum. Pieces whose indices are equal modulo S form a column, and each spare is the XOR of the others in
-its column. So one damaged piece in each column can be rebuilt, and with that any S pieces in a row.
+its column. So one damaged piece in each column can be rebuilt, and therefore any S consecutive pieces.
 """
 
 import struct
@@ -59,7 +59,7 @@ def range_needing_parity(offset: int, payload_bytes: int) -> range:
     A small background's spares are a plain copy of its pieces, and lie so close to them that one lost sector
     can take both a piece and its spare. The result is then the file range of the pieces, which are the
     payload's first half. For a larger background it is empty. The writer covers the range with the file's
-    parity, unless a second copy of the background is far enough away.
+    parity, unless a second copy of the background is far enough away, or the file is too small for parity.
     """
     half = (payload_bytes - _NUMBER_BYTES) // 2
     if half >= SECTOR_SIZE + _MAX_PIECE_BYTES + CHECKSUM_SIZE:
@@ -152,7 +152,7 @@ class StoredBackground(NamedTuple):
     Attributes:
         steps: The quantiser steps of luma and chroma.
         blocks: The low-rank stream of each 256x256 block, in raster order.
-        parent: The earlier background that the layer is added to. Without one, it is added to mid-grey.
+        parent: The earlier background that the layer is added to. None stands for mid-grey.
         keyframe: The camera's packets for one frame, from ``camera_packets.pack_runs``. If it is set, the
             rest is unused.
     """

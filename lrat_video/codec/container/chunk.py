@@ -173,7 +173,7 @@ class Chunk(NamedTuple):
             chunk too. In a coarse chunk, it is of the parts that the frames are made from. It is None in
             format 1, whose payload ends with the corrections.
         motion_samples: How many luma samples ``object_layer`` replaces. For format 1, ``unpack`` counts them.
-        background: The shared picture that the low-rank layer is added to, if any.
+        background: A reference to the shared picture that the low-rank layer is added to, if there is one.
         residual_blocks: The stream of residual blocks.
         sound, subtitles: The packed packets of the side tracks.
         camera_runs: In a passthrough chunk, the camera's own packets, from ``camera_packets.pack_runs``. A
@@ -329,7 +329,10 @@ class Chunk(NamedTuple):
 
 
 def _read_timing(reader: wire.FieldReader, frames: int) -> FrameTiming:
-    """Read a chunk's start time, the gap from each frame to the next, and each frame's duration."""
+    """Read a chunk's start time, the gap from each frame to the next, and each frame's duration.
+
+    A gap is the difference of two frames' start times. The last frame has one too, which is not used.
+    """
     start = reader.read_varint("time", limits.MAX_TIME)
     lengths = reader.read_deflated(2 * wire.MAX_VARINT_BYTES * frames)
     gaps, durations = np.reshape(

@@ -101,7 +101,8 @@ class HeaderMetadata(NamedTuple):
             and makes the promises weaker. Each chunk still has its own kind, and may be passthrough.
         has_exact_events: Whether it was made with ``--exact-events``, which asks for the camera's own packets
             to be stored around each event.
-        camera: The camera's name, or empty if nothing named it. It is stored only with a ``zone``.
+        camera: The camera's name, or empty if nothing named it. It is stored only with a ``zone``, or if the
+            clip is interlaced.
         zone: The camera's time zone. It is None with no date, or in an older format.
     """
 
@@ -121,6 +122,7 @@ class HeaderMetadata(NamedTuple):
 
     def pack(self) -> bytes:
         """Return the stored form of the fields of format 2. ``Header.pack`` stores the others."""
+        # The code 0 stands for no date, and a promise of 0 for no promise.
         date = [0]
         if self.recorded:
             source = 1 + START_TIME_SOURCES.index(self.recorded.source)
@@ -302,10 +304,11 @@ class FileIndex(NamedTuple):
     """The payload of the INDX section.
 
     Attributes:
-        header: A second copy, which serves if the first is lost.
+        header: A second copy, which salvage uses if the first is lost.
         entries: The chunks, in order.
         backgrounds: Every stored copy of every background.
-        activity_offset, origins_offset: The offsets of the ACTV and ORIG sections, or 0 for none.
+        activity_offset, origins_offset: The offsets of the activity index for search (ACTV) and of the record
+            of the input files (ORIG), or 0 for none.
     """
 
     header: Header

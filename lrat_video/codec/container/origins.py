@@ -47,9 +47,10 @@ class Segment(NamedTuple):
         recorded: When its first stored frame was taken.
         first_frame, frames: Where its frames start in the .lrat file, and how many they are.
         content: Its size and its checksums.
-        modified: Its modification time, in seconds since 1970.
+        modified: Its modification time, in seconds since 1970. For a folder, it is that of the first picture.
         first_frame_hash: A hash of the original's first frame, even if that is stored in another file. A
-            truncated or grown copy has the same. It is empty for a picture or a blank frame.
+            truncated or grown copy has the same. For an excerpt, it is of the first frame that was asked for.
+            It is empty for a picture, a folder of pictures or a blank frame.
         prefix_checksums: The CRC-32 of its first 1 KiB, 2 KiB and so on, by which a truncated copy of it is
             recognised. They are taken only with ``covers_copies`` and a ``first_frame_hash``.
         track_packet_counts: How many of each side track's packets are its own. They follow those of the
@@ -64,8 +65,8 @@ class Segment(NamedTuple):
         is_damaged: It was damaged when it was read.
         has_hidden_frames: Frames that an MP4 edit list hides were asked for too, whether or not it had any.
         covers_copies: It counts as the stored form of every file with the same content, whatever its name.
-        is_first_part: The original changes its frame size, and these are the frames of its first size. That
-            is the only reason why ``skipped_seconds`` is set.
+        is_first_part: The original changes its frame size, and these are the frames of its first size.
+            ``skipped_seconds`` is then set too, though only the frames of other sizes are left out.
         had_lead_in: The decoder was first given the last packets of the recorder's previous files, as its
             first frames may depend on them.
         closed_jumps: Its timestamps jumped far ahead, and the stored times leave those jumps out.

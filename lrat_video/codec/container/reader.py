@@ -5,12 +5,12 @@ they share. It also gives the record of the originals that were stored, and the 
 
 Normally, opening reads just the header and the index, and raises if either is damaged. Salvage instead scans
 the whole file for intact sections, repairs in memory what the parity can restore, and lists what is wrong.
-Salvage raises only if both copies of the header are lost, or the file is not a .lrat file that this release
-can read.
+Salvage raises only if the file cannot be opened or read, has lost both copies of its header, or is not a
+.lrat file that this release can read.
 
-Either way, a later read of a damaged section raises a DamagedFileError whose message gives only the cause,
-such as "a checksum does not match". The caller passes that to ``damage_error``, which adds the file's name
-and advice.
+Either way, a later read of a damaged section raises a DamagedFileError, unless a repair or a spare copy
+stands in for the section. Its message gives only the cause, such as "a checksum does not match". The caller
+passes that to ``damage_error``, which adds the file's name and advice.
 """
 
 import bisect
@@ -72,7 +72,8 @@ class Container:
         totals: The statistics of all chunks in ``entries``.
         entries: The chunks, in order. With ``salvage``, there may be gaps between their frames.
         backgrounds: Every known copy of every background.
-        section_offsets: The offsets of the ACTV and ORIG sections by tag; 0 or absent if there is none.
+        section_offsets: By tag, the offsets of the activity index for search (ACTV) and of the record of the
+            originals (ORIG). An offset is 0 or absent if the file has no such section.
         declared_frames: The clip's length as the index gives it, or None if the index is lost.
         faults: A description of each kind of damage that opening found, apart from lost chunks, which show in
             ``missing_frames``.
@@ -144,7 +145,10 @@ class Container:
         return chunk
 
     def read_background_chain(self, reference: BackgroundRef, entry: ChunkEntry) -> list[StoredBackground]:
-        """Return the background of the chunk ``entry`` after its ancestors, each the parent of the next."""
+        """Return the backgrounds that the chunk ``entry`` needs, from the root down to ``reference``.
+
+        Each is coded as a difference from its parent, which is the one before it in the list.
+        """
         chain = [self.read_background(reference, entry)]
         while chain[0].parent:
             if len(chain) == MAX_BACKGROUND_CHAIN:

@@ -168,7 +168,7 @@ class SalvagedFile(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        """Move to a position and return it. One before the file's start counts as 0."""
+        """Move to a position and return it. A negative position counts as 0."""
         origin = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self._size}[whence]
         self._position = max(origin + offset, 0)
         return self._position
@@ -191,7 +191,8 @@ class SalvagedFile(io.RawIOBase):
     def _read_at(self, offset: int, size: int) -> bytes:
         """Read up to ``size`` bytes.
 
-        After an I/O error, read only to the end of the first sector. If that fails too, return zeros for it.
+        After an I/O error, read only to the end of the sector that holds ``offset``. If that fails too,
+        return zeros for those bytes.
         """
         size_in_first_sector = min(size, SECTOR_SIZE - offset % SECTOR_SIZE)
         for count in (size, size_in_first_sector):

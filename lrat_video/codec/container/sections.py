@@ -49,8 +49,8 @@ SECTION_HEADER_SIZE = _SECTION_HEADER.size
 CHECKSUM_SIZE = 4
 # The bytes of a section besides its payload.
 SECTION_OVERHEAD = SECTION_HEADER_SIZE + CHECKSUM_SIZE
-# The bytes that a disk loses at once. Parity and spare copies are sized so that such a loss costs only the
-# chunks that lie in that sector.
+# The bytes that a disk loses at once. Parity and spare copies are sized so that such a loss costs no
+# chunks except those that lie in that sector.
 SECTOR_SIZE = 4096
 
 # After damage, a scan goes on at the next of these tags.

@@ -54,7 +54,8 @@ def unpack_tags(data: bytes) -> tuple[str, list[SideTrack]]:
 def pack_packets(packets: Sequence[TrackPacket]) -> bytes:
     """Return a chunk's blob for these packets: their count, a deflated table, and then their bytes.
 
-    In place of a packet's time, the table has its gap from the end of the same track's last packet.
+    In place of a packet's time, the table has its gap from the end of the same track's previous packet in
+    this blob. For a track's first packet, the gap is from time 0.
     """
     if not packets:
         return b""

@@ -55,7 +55,7 @@ class BackgroundCopies(NamedTuple):
 
     Attributes:
         chunk_count: The chunks in the file so far.
-        copies: For each background's number, the numbers of the chunks that a copy of it precedes.
+        copies: For each background's number, the numbers of the chunks with which a copy of it was written.
     """
 
     chunk_count: int

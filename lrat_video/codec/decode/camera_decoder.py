@@ -53,7 +53,10 @@ class StoredAdjacentPackets(NamedTuple):
     entry: ChunkEntry
 
     def _read_neighbour(self, entry: ChunkEntry, step: int) -> tuple[ChunkEntry, list[CameraRun]]:
-        """Return the entry and the runs of the passthrough chunk just before (-1) or after (1) this one."""
+        """Return the entry and the runs of the chunk just before (``step`` -1) or after (1) ``entry``.
+
+        Raise DamagedFileError if that chunk is missing, damaged or not passthrough.
+        """
         entries = self.container.entries
         index = bisect.bisect_left(entries, entry.first_frame, key=lambda other: other.first_frame) + step
         neighbour = entries[index] if 0 <= index < len(entries) else entry
@@ -94,7 +97,8 @@ class StoredAdjacentPackets(NamedTuple):
 class CameraDecoder:
     """Decodes passthrough chunks.
 
-    FFmpeg's decoder stays open between calls, so frames that are asked for in order are decoded only once.
+    FFmpeg's decoder stays open between calls. So if frames are asked for in order, a call goes on from where
+    the last one stopped, and does not decode the GOP again from its start.
 
     Attributes:
         met_damage: Whether the GOPs of the last call to ``decode`` showed signs of damage from the camera's

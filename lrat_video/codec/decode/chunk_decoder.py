@@ -1,10 +1,10 @@
 """Decode some frames of a full or a coarse chunk, in the order of the steps at the top of docs/format.md.
 
 First the scene is drawn and deblocked: the background plus the low-rank layer (see ``scene_layer.py``). Then
-the patches of the object layer are pasted over it, the residual blocks are added, and the corrections are
-applied. Format 1 has a motion layer in place of the patches, and draws it before the low-rank layer. From
-format 2 on, a chunk is checked against its hash, but only if all its frames and the whole picture were asked
-for.
+the patches of the object layer are pasted over it, the residual blocks are added to single 16x16 cells, and
+the corrections are applied to single luma samples. Format 1 has a motion layer in place of the patches, and
+draws it before the low-rank layer. From format 2 on, a chunk is checked against its hash, but only if all its
+frames and the whole picture were asked for.
 
 A coarse chunk has its low-rank layer at quarter size, and its background is called its still. A block is
 256x256 luma samples, and a patch is a box of 16x16 cells with its own H.264 stream. Blocks and patches that

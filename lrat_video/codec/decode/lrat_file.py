@@ -33,9 +33,10 @@ class _LastRead(NamedTuple):
 class LratFile:
     """An open .lrat file, indexed with numbers and slices like a uint8 array of frames.
 
-    Its shape is (T, H, W) if it is grey, and (T, H, W, 3) for RGB. Only the chunks that an index touches are
-    decoded, and of those only the blocks that its region needs. Chunks that hold the camera's own packets are
-    always decoded at full size.
+    Its shape is (T, H, W) if it is grey, and (T, H, W, 3) for RGB. The file stores its frames in runs, called
+    chunks. An index decodes the chunks that it touches, and of those only the 256x256 blocks that its region
+    needs. A chunk that holds the camera's own packets is decoded at full size, and may need the packets of
+    earlier chunks to be decoded first.
 
     Attributes:
         frames, width, height: The clip's size.

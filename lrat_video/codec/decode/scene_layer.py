@@ -5,7 +5,8 @@ of scene, and both have ``draw`` and ``render_frame``:
 
 - A ``LowRankLayer`` is the low-rank terms of each 256x256 block, added to a base: the background, or
   mid-grey. Each term is a picture times a temporal factor, over the block or over one of its tiles.
-- A ``CoarseScene`` has such a layer at quarter size, whose change is upsampled onto the full-size background.
+- A ``CoarseScene`` has such a layer at a quarter of the width and height, over the downsampled background.
+  Its difference from that base is upsampled, and added to the full-size background.
 
 A background is itself a chain of low-rank layers of one frame, which may start from a camera's keyframe.
 ``DecodedBackground`` draws that. Planes are uint8 (T, H, W), or (H, W) in a ``Still``. They have the size of
@@ -95,7 +96,7 @@ class LowRankLayer(NamedTuple):
                 planes[number][:, *box.window] = self.base[number][box.window] if self.base else MID_GREY
 
     def add_block(self, block: Region, planes: list[np.ndarray], window: ChunkWindow) -> None:
-        """Add one block's terms to planes that hold the window's frames. Tiles outside it are skipped."""
+        """Add one block's terms to planes that hold the window's frames. Skip tiles outside its region."""
         if not regions_overlap(block, window.region):
             return
         boxes = plane_boxes(block, len(planes) == 1)
@@ -164,7 +165,7 @@ class DecodedBackground:
     """A shared background, whose blocks are decoded when they are first needed. Threads may share it.
 
     Attributes:
-        chain: The stored backgrounds from the root to this one, each coded as a difference from the last.
+        chain: The stored backgrounds from the root to this one, each a difference from the one before.
     """
 
     def __init__(

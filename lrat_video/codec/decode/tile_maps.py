@@ -27,7 +27,7 @@ class TileMaps(NamedTuple):
         ranks: The rank of the low-rank tile that it lies in, averaged over all frames. It counts as 0 where
             there is no tile, and in chunks of the camera's own packets.
         bytes_per_cell: The bytes that such tiles take for each 16x16 cell of their area, over the whole file.
-        object_share: The share of the time for which it is in the object layer.
+        object_share: The share of the frames in which it is in the object layer.
     """
 
     ranks: np.ndarray

@@ -63,8 +63,8 @@ from .streams.dependencies import StreamDependencies, dependency_reason
 
 _LEAD_IN_DOUBT_REASON = (
     "Its first frames are not stored, because it is not certain which segment comes before it: there may be "
-    "another run of the recorder, a missing segment, or a clock that was set back. Keep this file. Later "
-    "runs try again, since a keyframe or a segment that is yet to come may settle it."
+    "another run of the recorder, a missing segment, or a clock that was set back. Keep this file and "
+    "its neighbours. Later runs try again, but may never be able to tell."
 )
 
 

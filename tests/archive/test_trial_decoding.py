@@ -297,8 +297,6 @@ def test_a_clock_that_is_set_back_by_a_few_segments_costs_no_frames(
     for _, frame in set(frames_of(MONDAY, range(65))) - set(frames):
         for needed_frame in (frame // 10 * 10, frame):
             assert names[np.searchsorted(cuts, needed_frame, side="right") - 1] in withheld
-    if suffix == ".ts":
-        assert withheld == []
 
 
 def test_a_short_mp4_that_ends_where_another_starts_below_zero_is_not_its_lead_in(run):
@@ -313,12 +311,33 @@ def test_a_short_mp4_that_ends_where_another_starts_below_zero_is_not_its_lead_i
     assert stored_frames() == frames_of(MONDAY, range(37))
 
 
-def test_a_clock_that_steps_forward_is_no_hole_where_timestamps_and_file_times_meet(run):
-    # No keyframe follows the last join, so a lead-in that was in doubt could not be confirmed.
-    cuts = np.array([0, 5, 15, 25, 35])
-    put_slowly(".ts", MONDAY, cuts, names=[0, 5, 15, 33], modified=cuts[1:], keyint=50)
+@pytest.mark.parametrize("suffix", [".mp4", ".h264"])
+@pytest.mark.parametrize(
+    "names",
+    [
+        pytest.param([0, 5, 15, 29, 35, 45, 55], id="a stall and its catching up"),
+        pytest.param([0, 5, 10, 20, 30, 40, 50], id="a burst"),
+    ],
+)
+def test_a_name_that_is_off_by_some_seconds_is_no_sign_of_two_passes(run, suffix, names):
+    put_slowly(suffix, MONDAY, [0, 5, 15, 25, 35, 45, 55, 65], names, modified=[*names[1:], names[-1] + 10])
     assert archive_and_delete() == []
-    assert stored_frames() == frames_of(MONDAY, range(35))
+    assert stored_frames() == frames_of(MONDAY, range(65))
+
+
+def test_a_raw_stream_goes_on_through_the_start_of_summer_time_on_its_second_night(run, put_in_phase):
+    put_in_phase(".h264", MONDAY, {0: 0, 1: 4})
+    assert archive_and_delete() == []
+    put_in_phase(".h264", MONDAY, {number: 4 * number for number in range(2, 6)})
+    put_in_phase(".h264", MONDAY, {6: 3624, 7: 3628}, delay=-3600)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(75))
+
+
+def test_a_later_runs_first_segment_is_not_the_lead_in_of_one_whose_own_is_late(run, put_in_phase):
+    put_in_phase(".ts", MONDAY, {1: 1, 2: 2})
+    put_in_phase(".ts", MONDAY, {0: 20})
+    assert dated_name(LONG_AGO + 1) + ".ts" in archive_and_delete()
 
 
 def test_a_counter_that_starts_again_is_no_sign_of_a_clock_that_was_set_back(run):
@@ -388,9 +407,9 @@ def test_two_uploads_that_change_places_are_no_sign_of_a_clock_that_was_set_back
 
 
 def test_a_hole_is_not_hidden_by_a_pause_just_before_it(run, put_in_phase):
-    put_in_phase(".h264", MONDAY, {0: 0, 1: 2, 2: 4, 3: 7})
-    put_in_phase(".h264", TUESDAY, {5: 11, 6: 13, 7: 15})
-    assert dated_name(LONG_AGO + 11) + ".h264" in archive_and_delete()
+    put_in_phase(".h264", MONDAY, {0: 0, 1: 4, 2: 8, 3: 14})
+    put_in_phase(".h264", TUESDAY, {5: 22, 6: 26, 7: 30})
+    assert dated_name(LONG_AGO + 22) + ".h264" in archive_and_delete()
     assert stored_frames() == frames_of(MONDAY, range(35)) + frames_of(TUESDAY, range(50, 75))
 
 

@@ -119,9 +119,6 @@ def candidates_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesM
     tails. They are sorted by how near the time in their name is to the time in the name of ``member``.
     Because a recorder may change a stream's label midway, the same camera's segments with another label are
     candidates too, but come last.
-
-    A clock that is set back gives the predecessor a later name. So if the timestamps of none of those
-    candidates meet ``member``, any of the next few files by name whose timestamps do is a candidate too.
     """
     candidates = [
         *islice(series.earlier_by_name(member), _MAX_TRIED),
@@ -129,27 +126,17 @@ def candidates_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesM
         *islice(series.earlier_by_name(member, any_label=True), 1),
         *(tail for tail in series.tails_near(member) if tail.name != member.name),
     ]
-    time = time_in(member.name)
-    if time is not None and not any(timestamps_are_contiguous(series, other, member) for other in candidates):
-        later = islice(series.later_by_name(member), _MAX_TRIED)
-        candidates += [other for other in later if timestamps_are_contiguous(series, other, member)]
+    time = time_in(member.name) or 0.0
 
     def remoteness(other: SeriesMember) -> tuple[bool, float]:
-        return differ_in_label(other, member), abs((time or 0.0) - (time_in(other.name) or 0.0))
+        return differ_in_label(other, member), abs(time - (time_in(other.name) or 0.0))
 
     return sorted(dict.fromkeys(candidates), key=remoteness)
 
 
 def candidates_after(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
-    """Return the file just after ``member`` by modification time, and then the nearest few files by name.
-
-    Those with earlier names come last. They can follow ``member`` only if the clock was set back.
-    """
-    return [
-        *islice(series.later_by_time(member), 1),
-        *islice(series.later_by_name(member), _MAX_TRIED),
-        *islice(series.earlier_by_name(member), _MAX_TRIED),
-    ]
+    """Return the file just after ``member`` by modification time, and then the next few files by name."""
+    return [*islice(series.later_by_time(member), 1), *islice(series.later_by_name(member), _MAX_TRIED)]
 
 
 def are_written_long_apart(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -214,13 +201,11 @@ def _usual_step(series: SeriesIndex, previous: SeriesMember, member: SeriesMembe
 def timestamps_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
     """Whether both segments have timestamps, and ``member`` starts at the time when ``previous`` ends."""
     start = series.stream_start(member)
-    if start is None or start.time is None:
+    end = series.stream_end(previous)
+    if start is None or start.time is None or end is None or end.time is None:
         return False
     # An MP4 file with B-frames starts a little below zero, and a very short one may end there too.
     if start.time <= 0 and not start.is_cuttable:
-        return False
-    end = series.stream_end(previous)
-    if end is None or end.time is None:
         return False
     # If a recorder starts every segment at zero, a very short segment also ends near zero, and would seem to
     # meet the next. So ``member`` must start nearer to the end of ``previous`` than to its start.

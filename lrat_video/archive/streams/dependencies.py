@@ -64,10 +64,10 @@ class StreamDependencies:
         return StreamLink(self._choice_for(entry).lead_in)
 
     def is_in_doubt(self, entry: FileEntry) -> bool:
-        """Whether an earlier segment fits before a recording, but was refused for lack of confirmation.
+        """Whether a recording is decoded without earlier pictures, because the right ones are uncertain.
 
-        The earlier segment may be of another run, a segment may be missing between the two, or the clock may
-        have been set back. The recording is then decoded without the earlier segment's pictures.
+        A segment that fits before it may be of another run, a segment may be missing between the two, or the
+        clock may have been set back.
         """
         return self._choice_for(entry).is_in_doubt
 

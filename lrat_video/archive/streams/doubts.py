@@ -42,19 +42,14 @@ _EARLIER_STEPS = 3
 def is_join_in_doubt(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
     """Whether there is a sign that ``member`` does not continue ``previous``, although it seems to.
 
-    A long pause always puts the join in doubt. If the timestamps of ``member`` start where those of
-    ``previous`` end, the only other sign is a hole in the names that the modification times do not rule out.
+    A long pause or a hole always puts the join in doubt. The other two signs are ignored if the timestamps
+    of ``member`` start where the timestamps of ``previous`` end.
     """
-    if _is_long_pause(series, previous, member):
+    if _is_long_pause(series, previous, member) or _names_show_a_hole(series, previous, member):
         return True
-    shows_a_hole = _names_show_a_hole(series, previous, member)
     if timestamps_are_contiguous(series, previous, member):
-        return shows_a_hole and not modification_times_are_contiguous(series, previous, member)
-    return (
-        shows_a_hole
-        or names_show_an_overlap(series, previous, member)
-        or _clock_was_set_back(series, previous, member)
-    )
+        return False
+    return names_show_an_overlap(series, previous, member) or _clock_was_set_back(series, previous, member)
 
 
 def _is_long_pause(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:

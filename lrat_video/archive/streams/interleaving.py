@@ -4,43 +4,64 @@ A *segment* is one file of a recorder's stream, and ``member`` is the segment th
 is the ``SeriesIndex`` that knows all segments, and the stored *tails* that stand in for deleted segments. A
 *step* is the seconds between the times in two names.
 
-If a recorder's clock is set back, the clock passes the same times twice. For example, segments of 10 s that
-start at 0, 10 and 20 are followed by 9, 19 and 29, and sort as 0, 9, 10, 19, 20, 29. Two cameras that write
-into one folder look the same. The order of the names then says nothing about which segment continues which.
+If a recorder's clock is set back by more than a segment, the clock passes the same times twice. For example,
+segments of 10 s that start at 0, 10 and 20 are followed by 19 and 29, and sort as 0, 10, 19, 20, 29. Two
+cameras that write into one folder look the same. The order of the names then says nothing about which segment
+continues which.
 
-Whatever the offset between the two passes, some step is at most half as long as its segment. This module
-looks for such a step. Around it, ``lead_ins.py`` decodes no segment after another unless the timestamps of
-their packets join them, and ``dependencies.py`` keeps the originals. The decoded pictures cannot choose
-there: after a segment from a few seconds later, they often look no worse than after the right one.
+The sign is a segment that is *wedged* between two others, which leave no time for it. In the example, 19 is
+wedged between 10 and 20. Among such three segments, ``lead_ins.py`` decodes none after another unless the
+timestamps of their packets join them, and ``dependencies.py`` keeps the originals. The decoded pictures
+cannot choose there: after a segment from a few seconds later, they often look no worse than after the right
+one.
 """
 
 from itertools import islice, pairwise
-from typing import NamedTuple
 
 from ...recorders.records import MAX_JITTER_SECONDS
 from .contiguity import LONG_PAUSE
-from .names import name_step, time_in
+from .names import name_step, seconds_elapsed, time_in
 from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
 
 # This many files on either side of a segment, in the order of their names, are its neighbours.
 _NEIGHBOURS_EACH_SIDE = 3
-# A segment is used to judge the frame rate if it is at least this share of the longest one nearby.
+# A raw segment is used to judge the frame rate if it is at least this share of the longest one nearby.
 _MIN_LENGTH_SHARE = 0.75
 
 
 def interleaved_neighbours(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
-    """Return the segments and tails around ``member`` if two passes are interleaved there, or else none."""
-    if time_in(member.name) is None:
+    """Return the segments and tails that are interleaved with ``member``, which are usually none.
+
+    They are the other two of each three that follow each other by name, include ``member``, and have their
+    middle one wedged.
+    """
+    if time_in(member.name) is None or series.stream_end(member) is None:
         return []
-    neighbours = _neighbours(series, member)
-    return neighbours if _has_a_short_step(series, sorted([member, *neighbours], key=name_order)) else []
+    members = sorted([member, *_neighbours(series, member)], key=name_order)
+    lengths = _real_lengths(series, members)
+
+    interleaved = []
+    for first, middle, last in zip(members, members[1:], members[2:], strict=False):
+        step = name_step(first.name, last.name)
+        if step and member in (first, middle, last) and _is_wedged(lengths[middle], step - lengths[first]):
+            interleaved += [first, middle, last]
+    return [other for other in dict.fromkeys(interleaved) if other != member]
+
+
+def _is_wedged(length: float, free_seconds: float) -> bool:
+    """Whether a segment has next to no room in the seconds that its two neighbours leave between them.
+
+    Names are exact only to a second, so a shortfall within a recorder's jitter does not count.
+    """
+    return free_seconds <= min(length / 2, MAX_JITTER_SECONDS) and length - free_seconds > MAX_JITTER_SECONDS
 
 
 def _neighbours(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
     """Return the nearest tails, and the nearest files by name that were written about when ``member`` was.
 
     Files that were written long apart are left out. They may be two passes, as in the hour that repeats in
-    autumn, but then the modification times tell the passes apart.
+    autumn, but then the modification times tell the passes apart. Also left out are unreadable files, and a
+    tail whose file is still there.
     """
     end = series.stream_end(member)
     max_seconds_apart = LONG_PAUSE + _NEIGHBOURS_EACH_SIDE * (end.seconds if end else 0.0)
@@ -50,59 +71,29 @@ def _neighbours(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]
     ]
     files = [other for other in nearest_files if abs(other.modified - member.modified) <= max_seconds_apart]
     tails = [tail for tail in series.tails_near(member) if not differ_in_label(tail, member)]
-    return [*files, *tails]
+    by_name = {other.name: other for other in (*tails, *files)}
+    return [other for name, other in by_name.items() if name != member.name and series.stream_end(other)]
 
 
-class _Step(NamedTuple):
-    """Two segments that are next to each other by name.
+def _real_lengths(series: SeriesIndex, members: list[SeriesMember]) -> dict[SeriesMember, float]:
+    """Return the seconds that each of ``members`` lasts. They must be readable, and sorted by name.
 
-    Attributes:
-        seconds: The seconds between the times in their names.
-        length: The seconds that the first segment lasts. For a raw stream, that may be at a guessed rate.
-        is_raw: Whether the first segment has no timestamps.
-        may_be_a_pause: Whether the second segment starts at a keyframe, as it does after a pause.
+    A raw stream has no timestamps, and its frame rate may be a guess. If the steps between its names show
+    that its segments last longer than they seem to, the lengths are stretched to match.
     """
-
-    seconds: float
-    length: float
-    is_raw: bool
-    may_be_a_pause: bool
-
-
-def _has_a_short_step(series: SeriesIndex, members: list[SeriesMember]) -> bool:
-    """Whether one of ``members``, which are sorted by name, lasts much longer than the step to the next."""
-    steps = []
+    ends = {member: end for member in members if (end := series.stream_end(member))}
+    longest = max(end.seconds for end in ends.values())
+    ratios = []
     for first, second in pairwise(members):
-        seconds = name_step(first.name, second.name)
-        end = series.stream_end(first)
+        end = ends[first]
+        step = seconds_elapsed(first.name, second.name)
         start = series.stream_start(second)
-        if seconds and end and end.seconds:
-            may_be_a_pause = not (start and start.lacks_pictures)
-            steps.append(_Step(seconds, end.seconds, end.time is None, may_be_a_pause))
+        # A step tells nothing if it may span a pause, after which a segment starts at a keyframe, or the
+        # deleted files next to a tail. Nor does it after a short segment, since names are rounded.
+        is_unbroken = start is not None and start.lacks_pictures and not first.stored_segment
+        if end.time is None and step and is_unbroken and end.seconds > _MIN_LENGTH_SHARE * longest:
+            ratios.append(step / end.seconds)
 
-    stretch = _stretch(steps)
-    return any(_is_short(step.seconds, stretch * step.length) for step in steps)
-
-
-def _is_short(step: float, length: float) -> bool:
-    """Whether a step is at most half of its segment's length, allowing for whole seconds in the names.
-
-    The step must also fall short by more than a recorder's jitter, so segments of two seconds never count.
-    """
-    return step <= (length + 1) / 2 and step < length - MAX_JITTER_SECONDS
-
-
-def _stretch(steps: list[_Step]) -> float:
-    """Return how many times longer the segments really last than they seem to, which is at least 1.
-
-    Only a raw stream can differ, because its frame rate may be a guess. The steps then show the real length.
-    """
-    # Names are rounded to whole seconds, so the steps after short segments say too little.
-    longest = max((step.length for step in steps), default=0.0)
-    ratios = sorted(
-        step.seconds / step.length
-        for step in steps
-        if step.is_raw and not step.may_be_a_pause and step.length >= _MIN_LENGTH_SHARE * longest
-    )
     # A single long step may be due to a missing segment, so the second largest ratio is taken.
-    return max(ratios[-2], 1.0) if len(ratios) > 1 else 1.0
+    stretch = max(sorted(ratios)[-2], 1.0) if len(ratios) > 1 else 1.0
+    return {member: stretch * end.seconds for member, end in ends.items()}

@@ -78,7 +78,7 @@ class SurveyFindings:
     def report_sound_loss(self) -> None:
         """Record that the file has audio that cannot become a track. Even as extras, it will not play."""
         self.report_loss(
-            f"{self.name} has sound of a kind that is kept only as it is, and will not play.", LossKind.SOUND
+            f"{self.name} has sound of a kind that cannot be decoded, and will not play.", LossKind.SOUND
         )
 
     def _check_room(self, size: int) -> bool:
@@ -131,6 +131,6 @@ class SurveyFindings:
         if self._unread_bytes > max(_MAX_HARMLESS_UNREAD_BYTES, _MAX_HARMLESS_UNREAD_SHARE * self.file.size):
             self.report_loss(
                 f"{self.name} has {self._unread_bytes:,} bytes that may be pictures or sound, but cannot be "
-                "read; they are kept only as they are.",
+                "read, and will not play.",
                 LossKind.UNREAD,
             )

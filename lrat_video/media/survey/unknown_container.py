@@ -64,8 +64,8 @@ class UnknownContainerSurvey:
         nonzero_bytes = sum(len(extra.data.replace(b"\0", b"")) for extra in findings.extras[earlier_extras:])
         if nonzero_bytes > max(_MAX_OVERHEAD_BYTES, _MAX_OVERHEAD_SHARE * findings.file.size):
             findings.report_loss(
-                f"{findings.name} has {nonzero_bytes:,} bytes that are not found in its pictures or sound; "
-                "they are kept only as they are.",
+                f"{findings.name} has {nonzero_bytes:,} bytes that are not found in its pictures or sound, "
+                "and will not play.",
                 LossKind.UNREAD,
             )
 

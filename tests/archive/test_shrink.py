@@ -19,6 +19,7 @@ from tests.recordings import LONG_AGO, aged, contents, rewrite
 from tests.shrinking import (
     HEIGHT,
     WIDTH,
+    block_means,
     decibels,
     masked_quality,
     original_and_shown,
@@ -82,6 +83,17 @@ def test_a_picture_that_would_break_the_floor_is_coded_again(run, monkeypatch):
     recording("a.mp4", frames)
     run("shrink", "a.mp4", "-o", "b.mp4", "--ignore", f"0,0,{WIDTH},{HEIGHT}")
     assert worst_cell("a.mp4", "b.mp4") >= 27
+
+
+def test_a_shadow_leaves_no_trail_on_a_plain_wall(run):
+    _, figure = passer_by()
+    shadow = np.array([cv2.GaussianBlur(frame.astype(float), (0, 0), 12) for frame in figure])
+    noise = 0.7 * np.random.default_rng(0).standard_normal(shadow.shape)
+    recording("a.mp4", np.rint(120 - 25 * shadow + noise).astype(np.uint8), crf=5)
+    run("shrink", "a.mp4", "-o", "b.mp4")
+    original, shown = original_and_shown("a.mp4", "b.mp4")[0]
+    patch_errors = block_means(original[-1:].astype(float) - shown[-1:], 4)
+    assert np.sqrt(block_means(patch_errors**2, 4).max()) < 2.4
 
 
 def test_still_frames_are_left_out_but_the_clock_runs_and_keyframes_come(run):

@@ -7,12 +7,14 @@ squared difference, in 8-bit levels squared of the full range. The *floor* is th
 any cell's patch means.
 
 Each picture for x264 starts as the one that a player already shows, which costs next to nothing to code. A
-cell is then *painted* for one of three reasons:
+cell is then *painted* for one of four reasons:
 
 1. It is marked, or was in the frame before, and its pixels have changed. It gets the original's pixels.
 2. Its scene has *drifted* since it last got the original's pixels, as when the light changes. It gets them
    again, though only in a picture that is sent for another reason.
 3. It nears the floor, as leaves do. It gets a smooth *correction*, and keeps its old detail (``cells.py``).
+4. It is smooth, and an object has left a faint *trail* in it. It gets the original's pixels at a fine
+   quantiser, again only in a picture that is sent anyway.
 
 A frame in which no cell has to change is left out, except for keyframes, the last frame, and about one a
 second. Every picture is decoded at once (``x264.py``), so the errors measured here are those that a player
@@ -71,6 +73,17 @@ _DRIFT_DEVIATIONS = 2.0
 _NEIGHBOURHOOD = np.ones((7, 7), np.uint8)
 # Those are the cells whose squared drift is above this share of their own limit.
 _NEIGHBOUR_DRIFT_SHARE = 0.3
+
+# Cells are checked for trails this often, and each once it has been unmarked for this long, in seconds.
+_TRAIL_SECONDS = 0.3
+# A cell has a trail if its patch means are over this many levels rms from the frame's.
+_TRAIL_LEVELS = 1.5
+# This multiple of the cell's usual variance is allowed besides, since two noisy frames differ by that much.
+_TRAIL_VARIANCE_MULTIPLE = 2.0
+# Texture hides a trail. A cell counts only if the rms step between its pixels is under this many levels.
+_MAX_TRAIL_TEXTURE_LEVELS = 4.0
+# A trail is painted over at this many steps under the base QP. The objects' QP is too coarse to remove it.
+_TRAIL_QP_DROP = 6
 
 # Objects need about ``_REFERENCE_QP`` to reach this PSNR, in dB.
 _REFERENCE_PSNR = 35.0
@@ -156,6 +169,9 @@ class Replenisher:
         self._base_qp = round(_REFERENCE_QP + _REFERENCE_PSNR - settings.object_psnr)
         self._busy_shares = np.zeros(self._is_watched.shape, np.float32)
         self._object_qp = float(self._base_qp)
+        # When each cell was last marked, in seconds, or infinity if it needs no check for a trail.
+        self._last_marked_seconds = np.full(self._is_watched.shape, np.inf)
+        self._last_trail_check_seconds = -math.inf
 
         # The sum of the luma errors of every marked cell in every frame, and how many cells that is.
         self._object_error_sum = 0.0
@@ -202,6 +218,7 @@ class Replenisher:
             if packet.is_keyframe:
                 self._last_keyframe_seconds = seconds
         self._previous_marks = analysed.marks
+        self._last_marked_seconds[analysed.marks] = seconds
         return EncodedFrame(frame, self._shown, packet)
 
     def _encode_keyframe(self, analysed: AnalysedFrame) -> TimedPacket:
@@ -240,13 +257,14 @@ class Replenisher:
         if not (has_changed.any() or nears_floor.any() or is_overdue or is_last):
             return None
 
-        # Drift is slight, and so waits for a picture that is sent anyway.
+        # Drift and trails are slight, and so wait for a picture that is sent anyway.
         max_drift = np.square(self._drift_levels + _DRIFT_DEVIATIONS * np.sqrt(analysed.variances))
         drifts = cell_errors(analysed.scene, self._sent_scene, colour) / max_drift
         # A drift above 1 is over its limit, and takes the lesser drifts around it along.
         has_drifted = (drifts > _NEIGHBOUR_DRIFT_SHARE) & (cv2.dilate(drifts, _NEIGHBOURHOOD) > 1)
 
-        is_replaced = has_changed | (has_drifted & self._is_watched & ~is_object)
+        has_trail = self._cells_with_trails(analysed)
+        is_replaced = has_changed | has_trail | (has_drifted & self._is_watched & ~is_object)
         replaced = marked_indices(is_replaced)
         corrected = marked_indices(nears_floor & ~is_replaced)
         picture, canvas = self._x264.new_picture(self._shown)
@@ -256,6 +274,8 @@ class Replenisher:
 
         is_fine = self._cells_to_code_finely(planes[0], is_replaced | nears_floor)
         regions = self._regions(is_fine, round(self._object_qp), self._base_qp + _PLAIN_QP_RISE)
+        if has_trail.any():
+            regions = [*_boxes_around(has_trail, self._base_qp - _TRAIL_QP_DROP), *regions]
         coded = self._x264.encode(picture, regions, is_keyframe=False)
         if not self._show_and_check_floor(coded, analysed):
             return self._encode_keyframe(analysed)
@@ -273,6 +293,24 @@ class Replenisher:
                 errors > self._sent_errors[is_object] + _RESEND_SHARE * self._max_object_error
             )
         return has_changed
+
+    def _cells_with_trails(self, analysed: AnalysedFrame) -> np.ndarray:
+        """Return the mask of the smooth cells in which an object that has gone has left a visible trace.
+
+        A cell is checked only once after each object, since what is left after one repainting is noise.
+        """
+        seconds = analysed.frame.time * self._tick
+        if seconds - self._last_trail_check_seconds < _TRAIL_SECONDS:
+            return np.zeros_like(analysed.marks)
+        self._last_trail_check_seconds = seconds
+        is_due = (seconds - self._last_marked_seconds > _TRAIL_SECONDS) & ~analysed.marks
+        self._last_marked_seconds[is_due] = np.inf
+
+        errors = cell_errors(analysed.means, self._shown_means, self._clip.colour)
+        has_trail = is_due & (errors > _TRAIL_LEVELS**2 + _TRAIL_VARIANCE_MULTIPLE * analysed.variances)
+        textures = detail_energies(analysed.frame.planes[0], marked_indices(has_trail)) * self._error_scale
+        has_trail[has_trail.copy()] = textures < _MAX_TRAIL_TEXTURE_LEVELS**2
+        return has_trail
 
     def _cells_to_code_finely(self, luma: np.ndarray, is_painted: np.ndarray) -> np.ndarray:
         """Return the mask of the painted cells that need the objects' QP, and update how busy each cell is.
@@ -292,14 +330,8 @@ class Replenisher:
 
         Where regions overlap, the first counts. So any other cell inside a box gets ``fine_qp`` too.
         """
-        mask = is_fine.view(np.uint8)
-        _, _, statistics, _ = cv2.connectedComponentsWithStats(mask)
-        # Row 0 describes the cells outside the mask. The columns before the area are x, y, width and height.
-        boxes = statistics[1:, : cv2.CC_STAT_AREA].tolist()
-        if len(boxes) > _MAX_REGIONS:
-            boxes = [cv2.boundingRect(mask)]
-        regions = [RegionQp(Region(*(CELL * value for value in box)), max(fine_qp, _MIN_QP)) for box in boxes]
-        return [*regions, RegionQp(Region(0, 0, self._clip.width, self._clip.height), max(other_qp, _MIN_QP))]
+        whole_picture = Region(0, 0, self._clip.width, self._clip.height)
+        return [*_boxes_around(is_fine, fine_qp), RegionQp(whole_picture, max(other_qp, _MIN_QP))]
 
     def _show_and_check_floor(self, coded: CodedPicture, analysed: AnalysedFrame) -> bool:
         """Record a coded picture as the one that a player shows, and return whether it keeps to the floor."""
@@ -340,6 +372,17 @@ class Replenisher:
             weight = len(errors.luma) / (len(errors.luma) + _HALF_WEIGHT_CELLS)
             qp = self._object_qp + _QP_FEEDBACK * weight * surplus_db
             self._object_qp = min(max(qp, self._base_qp - _MAX_QP_DROP), self._base_qp + _MAX_QP_RISE)
+
+
+def _boxes_around(cells: np.ndarray, qp: int) -> list[RegionQp]:
+    """Return a region at this QP around each group of cells in a mask, or one around very many groups."""
+    mask = cells.view(np.uint8)
+    _, _, statistics, _ = cv2.connectedComponentsWithStats(mask)
+    # Row 0 describes the cells outside the mask. The columns before the area are x, y, width and height.
+    boxes = statistics[1:, : cv2.CC_STAT_AREA].tolist()
+    if len(boxes) > _MAX_REGIONS:
+        boxes = [cv2.boundingRect(mask)]
+    return [RegionQp(Region(*(CELL * value for value in box)), max(qp, _MIN_QP)) for box in boxes]
 
 
 def _average_ahead(analysed: AnalysedFrame) -> np.ndarray:

@@ -129,6 +129,21 @@ def test_a_small_clock_is_marked_at_a_low_frame_rate(rate):
     assert np.array([frame.marks[0, 4] for frame in analysed])[rate::rate].all()
 
 
+@pytest.mark.parametrize("rate", [2, 5, 25])
+def test_a_thin_clock_on_waves_is_marked_at_each_tick_and_the_waves_are_not(rate):
+    frames = np.array([190 + texture(seed, 1, 25) for seed in range(8 * rate)])
+    for t, frame in enumerate(frames):
+        ink = np.zeros(SHAPE, np.uint8)
+        cv2.putText(ink, "1234"[t // rate % 4], (68, 12), cv2.FONT_HERSHEY_SIMPLEX, 0.4, 255)
+        frame[ink > 100] = 255
+    analysed = SceneModel().analyse(as_frames(frames), 1 / rate)
+    marks = np.array([frame.marks for frame in analysed])
+    assert marks[rate::rate, 0, 4].all()
+    assert marks[3 * rate :, 3:-3].mean() < 0.02
+    if rate > 2:  # At a lower rate, all motion at the top and the bottom is kept.
+        assert marks[3 * rate :, -1].mean() < 0.05
+
+
 def test_the_next_clip_starts_with_what_the_last_one_taught():
     frames = still_scene(70)
     frames[60:, 64:96, 64:96] += 40

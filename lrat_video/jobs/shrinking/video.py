@@ -49,7 +49,7 @@ Item = TypeVar("Item")
 # A result that is larger than this share of its original is not worth the loss of quality.
 MAX_SIZE_SHARE = 0.9
 # The queue between two threads holds as many frames as have this many pixels, within the next two limits.
-_QUEUED_PIXELS = 9_000_000
+_QUEUED_PIXELS = 5_000_000
 _MIN_QUEUED_FRAMES = 2
 _MAX_QUEUED_FRAMES = 32
 # An MP4's unit of time must be coarse enough for the longest gap between two frames. That gap is taken to be

@@ -27,6 +27,7 @@ from ..background import PATCH
 from ..grid import fast_max, interpolate_cells, maxima_4x4, means_4x4
 from .learning import LearntScene
 from .patches import LUMA, MOTION, SMOOTHED_LUMA, cell_shape
+from .ticks import is_in_band
 
 # The light is the median gain in a square of this many cells a side.
 _LIGHT_WINDOW_CELLS = 5
@@ -48,9 +49,7 @@ _STEP_MULTIPLE = 1.2
 _STEP_FRAMES_AHEAD = 2
 # A step of this many levels has a strength of 1.
 _STEP_LEVELS = 30.0
-# Clocks are usually in a band at the top or the bottom. Each band has this share of the picture's height.
-_CLOCK_BAND_SHARE = 0.12
-# In those bands, a step has this many times the strength.
+# Clocks are usually in a band at the top or the bottom. There a step has this many times the strength.
 _CLOCK_BAND_GAIN = 4.0
 # If frames are more seconds apart than this, a clock may tick in the frames around too, which would hide its
 # step. All motion in the bands then counts as a step.
@@ -199,8 +198,10 @@ class CellMarker:
 
         looks_usual = looks <= 1
         steps = self._step_strengths(channels[MOTION], upcoming, seconds)
+        # Steps in the clocks' bands are amplified, so they must not count toward the frame's noise.
+        shows_noise = looks_usual & ~is_in_band(len(looks))[:, None]
         motions = np.maximum(
-            _scaled_motion(comparison.motions, looks_usual), _scaled_motion(steps, looks_usual)
+            _scaled_motion(comparison.motions, looks_usual), _scaled_motion(steps, shows_noise)
         )
         has_changed = (cv2.dilate(motions, _SQUARE) > 1) & (motions > _WEAK_STRENGTH)
         return has_object | has_changed
@@ -214,13 +215,11 @@ class CellMarker:
         # The subtraction is in uint8, and stops at zero.
         steps = maxima_4x4(cv2.addWeighted(motion, 1, around, -_STEP_MULTIPLE, 0))
 
-        band_rows = max(round(_CLOCK_BAND_SHARE * len(steps)), 1)
-        is_in_band = np.ones((len(steps), 1), bool)
-        is_in_band[band_rows:-band_rows] = False
+        is_band_row = is_in_band(len(steps))[:, None]
         if seconds - self._previous_seconds > _MAX_STEP_FRAME_SECONDS:
-            steps = np.where(is_in_band, maxima_4x4(motion), steps)
+            steps = np.where(is_band_row, maxima_4x4(motion), steps)
         self._previous_seconds = seconds
-        gains = np.where(is_in_band, np.float32(_CLOCK_BAND_GAIN), np.float32(1))
+        gains = np.where(is_band_row, np.float32(_CLOCK_BAND_GAIN), np.float32(1))
         return np.square(steps / _STEP_LEVELS) * gains
 
 

@@ -13,7 +13,7 @@ the *light*. What leaves, water and noise add to that is described only by its *
 the variance are learnt again each second (``learning.py``) from *samples*, which are a few frames a second of
 the recent past and the look-ahead. The background is their median, and lags about two seconds behind, or more
 at a low frame rate. So whatever comes to rest is marked for that long, and then becomes part of the scene.
-``marking.py`` compares each frame with the scene.
+``marking.py`` compares each frame with the scene, and ``ticks.py`` finds a small clock on water or leaves.
 """
 
 from collections import deque
@@ -27,11 +27,12 @@ from ...base.clip import Frame
 from .learning import LearntScene, learn_scene
 from .marking import CellMarker, compare_with_scene
 from .patches import MOTION, SMOOTHED_LUMA, ChannelMaker
+from .ticks import BandChange, TickFinder
 
 # A frame waits until this many seconds of later frames have come.
 _LOOK_AHEAD_SECONDS = 1.5
 # To bound memory, the wait ends sooner if the waiting frames have more pixels than this in all.
-_MAX_LOOK_AHEAD_PIXELS = 60_000_000
+_MAX_LOOK_AHEAD_PIXELS = 50_000_000
 # Whatever those two limits say, a frame waits for this many later frames, or for the end of its clip.
 _MIN_LOOK_AHEAD_FRAMES = 8
 # A frame is marked and handed on with the channels of up to this many frames after it.
@@ -67,11 +68,18 @@ class AnalysedFrame(NamedTuple):
 
 
 class _ReducedFrame(NamedTuple):
-    """A frame, its time in seconds on the model's clock, and its (5, rows, columns) uint8 channels."""
+    """A frame that waits to be marked.
+
+    Attributes:
+        seconds: Its time on the model's clock.
+        channels: (5, patch rows, patch columns) uint8.
+        band_change: How the pixels at its top and bottom, where clocks are, differ from the frame before.
+    """
 
     frame: Frame
     seconds: float
     channels: np.ndarray
+    band_change: BandChange
 
 
 class _Sample(NamedTuple):
@@ -92,6 +100,7 @@ class SceneModel:
     def __init__(self) -> None:
         self._channel_maker = ChannelMaker()
         self._marker = CellMarker()
+        self._tick_finder = TickFinder()
         self._samples: deque[_Sample] = deque()
         self._learnt: LearntScene | None = None
         # Each patch's largest motion since the last sample. A single zero stands for all patches.
@@ -109,7 +118,8 @@ class SceneModel:
             seconds = clip_start + frame.time * tick
             self._clip_end = seconds + frame.duration * tick
             channels = self._channel_maker.reduce(frame.planes)
-            waiting.append(_ReducedFrame(frame, seconds, channels))
+            band_change = self._tick_finder.measure(frame.planes[0], seconds)
+            waiting.append(_ReducedFrame(frame, seconds, channels, band_change))
             self._take_sample(seconds, channels)
             while _is_far_enough_ahead(waiting):
                 yield self._analyse_oldest(waiting)
@@ -130,20 +140,24 @@ class SceneModel:
 
     def _analyse_oldest(self, waiting: deque[_ReducedFrame]) -> AnalysedFrame:
         """Remove the oldest of the waiting frames and mark it. Learn the scene first, if that is due."""
-        frame, seconds, channels = waiting.popleft()
+        frame, seconds, channels, band_change = waiting.popleft()
         if self._learnt is None or seconds >= self._next_learning:
             self._learnt = self._learn(seconds)
 
-        upcoming = [later.channels for later in islice(waiting, _UPCOMING_FRAMES)]
+        later_frames = list(islice(waiting, _UPCOMING_FRAMES))
+        upcoming = [later.channels for later in later_frames]
         comparison = compare_with_scene(channels, self._learnt)
-        # The channels before smoothed luma are the means of Y, Cb and Cr. A *counter* is a spot that changes
-        # in nearly every frame, such as a clock's hundredths, and is always marked.
+        marks = self._marker.mark(comparison, channels, upcoming, seconds)
+        marks |= self._tick_finder.mark(band_change, [later.band_change for later in later_frames])
+        # A *counter* is a spot that changes in nearly every frame, such as a clock's hundredths.
+        marks |= self._learnt.has_counter
+        # The channels before smoothed luma are the means of Y, Cb and Cr.
         return AnalysedFrame(
             frame=frame,
             means=channels[:SMOOTHED_LUMA],
             upcoming_means=[later[:SMOOTHED_LUMA] for later in upcoming],
             scene=comparison.scene,
-            marks=self._marker.mark(comparison, channels, upcoming, seconds) | self._learnt.has_counter,
+            marks=marks,
             variances=self._learnt.luma_variances,
         )
 

@@ -1,0 +1,156 @@
+"""Find the cells in which an on-screen clock ticks, even if it is small and water or leaves move behind it.
+
+``model.py`` adds these cells to the *marks*, the cells that are kept sharp. A *cell* is 16x16 pixels, and a
+*level* is one step of an 8-bit value. Only two *bands* are searched, at the top and the bottom of the
+picture, where nearly all clocks are.
+
+The rest of the scene model works on means of 4x4 pixels, in which a thin digit changes no more than waves do.
+This module looks at single pixels, and uses two things that set a clock apart:
+
+1. The camera draws it over the picture, so a stroke's pixels are *steady*: they keep their values from frame
+   to frame. A *stroke pixel* is one that jumps, and is steady in the frames just before or just after.
+2. It ticks once a second. Leaves have stroke pixels too, but seldom in the same cell a second apart, twice.
+
+When the seconds tick, the cells beside them are marked on less evidence, since they hold the other digits.
+"""
+
+import functools
+from collections import deque
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ...base.clip import CELL
+from ...base.jit import kernel, uint64
+
+# Each band has this share of the picture's height.
+_BAND_SHARE = 0.12
+# A stroke pixel is steady for this many frames.
+_STEADY_FRAMES = 3
+# Only frames within this many seconds count, so that a low frame rate does not reach to the next tick.
+_MAX_STEADY_SECONDS = 0.75
+# A pixel is steady if it changes by at most this many levels from one frame to the next.
+_MAX_STEADY_LEVELS = 9
+# A pixel jumps if it changes by more than this many levels.
+_JUMP_LEVELS = 24
+# Stroke pixels are counted in a square of this side, which is about that of a small digit.
+_DIGIT_SIDE = 11
+# A digit may have turned where that square has this many stroke pixels.
+_MIN_STROKE_PIXELS = 6
+# That counts as a tick only if it also happened this many seconds before, in the same cell.
+_EARLIER_TICK_SECONDS = 1.0, 2.0
+# A tick may be one frame off, and this many seconds more.
+_TICK_JITTER_SECONDS = 0.01
+# The clock's other digits are looked for in a box of this many rows and columns of cells around a tick.
+_CLOCK_BOX = np.ones((3, 21), np.uint8)
+
+
+def is_in_band(cell_rows: int) -> np.ndarray:
+    """Return a (cell rows,) mask of the rows that lie in the two bands."""
+    rows = np.arange(cell_rows)
+    band_height = max(round(_BAND_SHARE * cell_rows), 1)
+    return (rows < band_height) | (rows >= cell_rows - band_height)
+
+
+class BandChange(NamedTuple):
+    """A frame's time, and the (rows of both bands, W) uint8 change of its luma since the frame before."""
+
+    seconds: float
+    levels: np.ndarray
+
+
+class _Turns(NamedTuple):
+    """A frame's time, and the mask of the bands' cells in which a digit may have turned."""
+
+    seconds: float
+    cells: np.ndarray
+
+
+class TickFinder:
+    """Finds a clock's ticks. Pass each frame to ``measure``, and later its result to ``mark``."""
+
+    def __init__(self) -> None:
+        self._previous_bands: np.ndarray | None = None
+        self._is_band_row = np.zeros(0, bool)
+        # The changes of the frames that were marked last, the latest first.
+        self._earlier_changes: deque[BandChange] = deque(maxlen=_STEADY_FRAMES)
+        self._earlier_turns: deque[_Turns] = deque()
+
+    def measure(self, luma: np.ndarray, seconds: float) -> BandChange:
+        """Return how the bands of the next frame's (H, W) luma differ from those of the frame before."""
+        height = len(luma)
+        self._is_band_row = is_in_band(-(-height // CELL))
+        bands = luma[self._is_band_row.repeat(CELL)[:height]]
+        previous = bands if self._previous_bands is None else self._previous_bands
+        self._previous_bands = bands
+        return BandChange(seconds, cv2.absdiff(bands, previous))
+
+    def mark(self, change: BandChange, later_changes: list[BandChange]) -> np.ndarray:
+        """Return the (cell rows, cell columns) mask of the cells in which a clock has just changed.
+
+        Pass each frame's ``change`` in turn, with those of the next few frames.
+        """
+        has_turned = self._turned_cells(change, later_changes)
+        frame_seconds = change.seconds - self._earlier_changes[0].seconds if self._earlier_changes else 0.0
+        jitter = frame_seconds + _TICK_JITTER_SECONDS
+        self._earlier_changes.appendleft(change)
+
+        turns = self._earlier_turns
+        turns.append(_Turns(change.seconds, has_turned))
+        while turns[0].seconds < change.seconds - max(_EARLIER_TICK_SECONDS) - jitter:
+            turns.popleft()
+
+        is_tick = has_turned.copy()
+        for interval in _EARLIER_TICK_SECONDS:
+            # In a camera's first seconds there are no earlier frames, and every turn counts.
+            if change.seconds > interval + jitter:
+                turned_then = [
+                    turn.cells for turn in turns if abs(change.seconds - interval - turn.seconds) <= jitter
+                ]
+                is_tick &= np.any(turned_then, axis=0)
+
+        marks = np.zeros((len(self._is_band_row), has_turned.shape[1]), bool)
+        marks[self._is_band_row] = has_turned & (cv2.dilate(is_tick.view(np.uint8), _CLOCK_BOX) > 0)
+        return marks
+
+    def _turned_cells(self, change: BandChange, later_changes: list[BandChange]) -> np.ndarray:
+        """Return the mask of the bands' cells that have part of a digit's worth of stroke pixels."""
+        before = _largest_change(change, self._earlier_changes)
+        after = _largest_change(change, later_changes[:_STEADY_FRAMES])
+        return _cells_with_strokes(change.levels, before, after)
+
+
+def _largest_change(change: BandChange, others: Iterable[BandChange]) -> np.ndarray:
+    """Return each pixel's largest change in the ``others`` that are near in time, or zeros if none is."""
+    nearby = [other.levels for other in others if abs(other.seconds - change.seconds) < _MAX_STEADY_SECONDS]
+    return functools.reduce(cv2.max, nearby) if nearby else np.zeros_like(change.levels)
+
+
+@kernel
+def _cells_with_strokes(changes: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """Return the (rows, columns) mask of the cells that have a stroke pixel with enough others around it.
+
+    The arguments are (H, W) uint8, in levels: each pixel's change in this frame, and its largest change in
+    the frames before and in the frames after.
+    """
+    height, width = changes.shape
+    is_stroke = np.empty((height, width), np.uint8)
+    row_counts = np.zeros(height, np.int32)
+    for y in range(uint64(height)):
+        count = 0
+        for x in range(uint64(width)):
+            is_steady = min(before[y, x], after[y, x]) <= _MAX_STEADY_LEVELS
+            is_stroke[y, x] = is_steady & (changes[y, x] > _JUMP_LEVELS)
+            count += int(is_stroke[y, x])
+        row_counts[y] = count
+
+    cells = np.zeros((-(-height // CELL), -(-width // CELL)), np.bool_)
+    reach = _DIGIT_SIDE // 2
+    for y in np.flatnonzero(row_counts):
+        for x in range(width):
+            if is_stroke[y, x] and not cells[y // CELL, x // CELL]:
+                square = is_stroke[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
+                cells[y // CELL, x // CELL] = square.sum() >= _MIN_STROKE_PIXELS
+    return cells

@@ -71,6 +71,8 @@ MOVING_LAG = 12
 FIRST_CRF = 26.0
 DB_PER_CRF = 0.65
 CRF_TRIALS = 2
+# For a video that states no frame rate, FFmpeg guesses that of its clock, which is at least this.
+MAX_STATED_RATE = 1000
 HOLD = CLIPS.parent / "prototypes" / "hold.py"
 
 
@@ -104,6 +106,25 @@ def joined(name):
                         packet.stream = stream
                         output.mux(packet)
     return path
+
+
+def at_a_stated_rate(original):
+    """Return a video, or if it states no frame rate, a copy with evenly spaced frames, as hold.py needs."""
+    with av.open(original) as container:
+        video = container.streams.video[0]
+        if video.guessed_rate < MAX_STATED_RATE:
+            return original
+        packets = [packet for packet in container.demux(video) if packet.size]
+        step = round((packets[-1].pts - packets[0].pts) / (len(packets) - 1))
+        with av.open("even.mp4", "w") as output:
+            stream = output.add_stream_from_template(video)
+            for number, packet in enumerate(packets):
+                packet.stream = stream
+                packet.pts = number * step
+                packet.dts = number * step
+                packet.duration = step
+                output.mux(packet)
+    return "even.mp4"
 
 
 def moving_psnr(original, result):
@@ -193,7 +214,8 @@ def targets():
         run_command("shrink", original, "-o", "ours.mp4", "--dry-run")
         ours = run_command("shrink", original, "-o", "ours.mp4")
         peer_seconds = run_script(TRANSCODE_SCRIPT, original).seconds
-        subprocess.run([sys.executable, HOLD, "hold.mp4", original], check=True, capture_output=True)
+        hold_input = at_a_stated_rate(original)
+        subprocess.run([sys.executable, HOLD, "hold.mp4", hold_input], check=True, capture_output=True)
         moving = moving_psnr(original, "ours.mp4")
         x264 = moving and x264_at_quality(original, max(moving, PROMISED_OBJECT_PSNR))
         rows.append(
@@ -202,7 +224,7 @@ def targets():
                 f"{target:.1%}",
                 summary(original, "ours.mp4", floor_frames=None),
                 segments_share(name),
-                summary(original, "hold.mp4"),
+                summary(hold_input, "hold.mp4"),
                 summary(original, decimated(original)),
                 summary(original, x264) if x264 else "Nothing moves",
                 f"{ours.seconds:.1f} s, {ours.seconds / peer_seconds:.2f}",

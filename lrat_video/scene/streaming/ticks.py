@@ -148,7 +148,9 @@ def _cells_with_strokes(changes: np.ndarray, before: np.ndarray, after: np.ndarr
 
     cells = np.zeros((-(-height // CELL), -(-width // CELL)), np.bool_)
     reach = _DIGIT_SIDE // 2
-    for y in np.flatnonzero(row_counts):
+    for y in range(height):
+        if not row_counts[y]:
+            continue
         for x in range(width):
             if is_stroke[y, x] and not cells[y // CELL, x // CELL]:
                 square = is_stroke[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]

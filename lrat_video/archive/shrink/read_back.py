@@ -11,9 +11,10 @@ changes is left out. The check has two halves, so that the original need not be 
 2. The finished file is flushed, and decoded from the disk. It must give those very pictures at those times.
 
 Any other picture or time is an error. Whatever else the result lacks of the original, such as a second video
-stream or a tag, is a *shortfall*. It is returned, and the caller decides whether to accept it. Each track of
-sound or subtitles is compared by the hash of its bytes and by when it starts and ends, but not by the times
-of the packets in between.
+stream or a tag, is a *shortfall*. Most of those are found while the original is read, and are passed on here.
+The caller decides whether to accept them. Each track of sound or subtitles is compared by when it starts and
+ends, but not by the times of the packets in between. It is also compared by the hash of its bytes, except for
+sound that may have been converted.
 """
 
 from array import array

@@ -8,11 +8,13 @@ A *patch* is 4x4 pixels, and a *cell* is 4x4 patches. The model first reduces a 
 one value for each patch: the means of Y, Cb and Cr, smoothed luma, and *motion*, which is the mean absolute
 change of luma since the frame before (``patches.py``). A *level* is one step of an 8-bit value.
 
-The scene is of rank one in each neighbourhood: one picture, the *background*, times one gain for each frame,
-the *light*. What leaves, water and noise add to that is described only by its *variance*. The background and
-the variance are learnt again each second (``learning.py``) from *samples*, which are a few frames a second of
-the recent past and the look-ahead. The background is their median, and lags about two seconds behind, or more
-at a low frame rate. So whatever comes to rest is marked for that long, and then becomes part of the scene.
+The scene is of rank one in each neighbourhood: one picture, the *background*, times a gain that differs from
+frame to frame, the *light*. The gain varies only smoothly from one neighbourhood to the next.
+
+What leaves, water and noise add to that is described only by its *variance*. The background and the variance
+are learnt again each second (``learning.py``) from *samples*, which are a few frames a second of the recent
+past and the look-ahead. The background is their median, and lags about two seconds behind, or more at a low
+frame rate. So whatever comes to rest is marked for that long, and then becomes part of the scene.
 ``marking.py`` compares each frame with the scene, and ``ticks.py`` finds a small clock on water or leaves.
 """
 
@@ -53,7 +55,7 @@ class AnalysedFrame(NamedTuple):
     Attributes:
         means: (3, patch rows, patch columns) uint8; the mean Y, Cb and Cr of the frame's patches.
         upcoming_means: The ``means`` of the next few frames. The list is empty only for a clip's last frame.
-        scene: Shaped like ``means``; the background's Y, Cb and Cr in this frame's light.
+        scene: Shaped like ``means``; the background's Y in this frame's light, and its Cb and Cr.
         marks: (cell rows, cell columns) bool; the cells to keep sharp.
         variances: (cell rows, cell columns) float32; the usual variance over time of the luma of a cell's
             patches, in levels squared.

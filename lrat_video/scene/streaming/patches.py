@@ -4,8 +4,8 @@ A *patch* is 4x4 pixels of luma, or the 2x2 samples of each chroma plane that co
 patches, and a *level* is one step of an 8-bit value. The *floor* of ``shrink``, the lowest quality that it
 allows in any cell, is stated on the patches' means. Its encoder checks that with ``cell_errors``.
 
-The scene model (``model.py``) reads a frame's pixels only to reduce it to five *channels*, with a value for
-each patch. In order, they are:
+The scene model (``model.py``) reduces a frame to five *channels*, with a value for each patch, and works on
+those, except to find a clock. In order, they are:
 
 * The means of Y, Cb and Cr.
 * *Smoothed luma*, averaged over 3x3 patches and a few frames. Noise and leaves cancel in it, and a faint

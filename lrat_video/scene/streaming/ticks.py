@@ -9,9 +9,10 @@ This module looks at single pixels, and uses two things that set a clock apart:
 
 1. The camera draws it over the picture, so a stroke's pixels are *steady*: they keep their values from frame
    to frame. A *stroke pixel* is one that jumps, and is steady in the frames just before or just after.
-2. It ticks once a second. Leaves have stroke pixels too, but seldom in the same cell a second apart, twice.
+2. It ticks once a second. A cell with several stroke pixels has *turned*. Leaves turn too, so a turn counts
+   as a *tick* only if the same cell also turned one second and two seconds earlier.
 
-When the seconds tick, the cells beside them are marked on less evidence, since they hold the other digits.
+A cell that ticks is marked. So is any cell near it that turns in the same frame, as it may be another digit.
 """
 
 import functools
@@ -104,19 +105,21 @@ class TickFinder:
 
         is_tick = has_turned.copy()
         for interval in _EARLIER_TICK_SECONDS:
-            # In a camera's first seconds there are no earlier frames, and every turn counts.
+            # The test is left out until this finder has seen that many seconds. Its clock starts at 0.
             if change.seconds > interval + jitter:
                 turned_then = [
                     turn.cells for turn in turns if abs(change.seconds - interval - turn.seconds) <= jitter
                 ]
-                is_tick &= np.any(turned_then, axis=0)
+                is_tick &= functools.reduce(np.logical_or, turned_then, np.zeros_like(has_turned))
 
+        # The two bands are stacked here, so a tick may also reach the other's nearest row. That is harmless.
         marks = np.zeros((len(self._is_band_row), has_turned.shape[1]), bool)
         marks[self._is_band_row] = has_turned & (cv2.dilate(is_tick.view(np.uint8), _CLOCK_BOX) > 0)
         return marks
 
     def _turned_cells(self, change: BandChange, later_changes: list[BandChange]) -> np.ndarray:
         """Return the mask of the bands' cells that have part of a digit's worth of stroke pixels."""
+        # At one frame a second no other frame is near enough, so every pixel counts as steady.
         before = _largest_change(change, self._earlier_changes)
         after = _largest_change(change, later_changes[:_STEADY_FRAMES])
         return _cells_with_strokes(change.levels, before, after)

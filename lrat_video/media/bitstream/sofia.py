@@ -3,15 +3,16 @@
 Such a file is a series of *records*, each a header and a body. A header starts with 00 00 01 and a type that
 no NAL unit has, and ends with the body's length, little-endian. With its bytes counted from 0:
 
-* A keyframe's header has the frame rate in the low five bits of byte 5, and the length in bytes 12 to 15.
+* A keyframe's header has the frame rate in the low five bits of byte 5, the camera's clock in bytes 8 to 11,
+  and the length in bytes 12 to 15. The clock is not interpreted.
 * Any other picture's header has the length in bytes 4 to 7.
 * A sound record's header has the codec in byte 4, a code for the rate in byte 5, and the length in 6 and 7.
 * An info record's header also has the length in bytes 6 and 7. Its body is not interpreted.
 
 FFmpeg takes the file for plain H.264 or HEVC, and passes over the sound without a word. So
-``patched_file.py`` hides all but the pictures from FFmpeg, and ``read/video.py`` reads A-law sound itself.
-``survey/files.py`` picks out the info records, sound of other codecs and the keyframes' headers, which are
-then stored as they are.
+``media/bitstream/patched_file.py`` hides all but the pictures from FFmpeg, and ``media/read/video.py`` reads
+A-law sound itself. ``media/survey/files.py`` picks out the info records, sound of other codecs and the
+keyframes' headers, which are then stored as they are.
 """
 
 import re
@@ -79,10 +80,11 @@ def _record_at(file: FileBytes, start: int) -> SofiaRecord | None:
 def iter_records(file: FileBytes) -> Iterator[SofiaRecord]:
     """Yield a file's records, skipping other bytes. Yield none unless it starts with two in a row."""
     first = _record_at(file, 0)
-    # Starting at the file's end yields nothing. ``find`` also returns the end if there is no further record.
+    # A file that does not start with two records is not a Sofia stream, and the loop is skipped for it.
     start = 0 if first and _record_at(file, first.stop) else file.size
     while start < file.size:
         record = _record_at(file, start)
         if record:
             yield record
+        # ``find`` returns the file's size if there is no further record.
         start = record.stop if record else file.find(_RECORD_START, start + 1)

@@ -11,10 +11,11 @@ predicted box. While objects cross, their tracks share one blob. A track that ne
 looks like on-screen text, a speck of noise or a flicker, or if it was seen near a *scene cut*, a sudden
 change of the whole picture.
 
-A *key*, as in the keyframes of an animation, records an object in one frame: the frame's number, the box, and
-the *shape*. The shape has a bit for each cell of an 8x8 grid over the box, which is set if the mask fills
-that cell. A live track gets a key for each frame in which it is seen. When the track ends, ``simplify_track``
-keeps only the first and last keys, and those at which the path turns or the shape has changed much.
+A *key* records an object in one frame: the frame's number, the box, and the *shape*. (The word is from
+animation, and has nothing to do with a codec's keyframes.) The shape has a bit for each cell of an 8x8 grid
+over the box, which is set if the mask fills that cell. A live track gets a key for each frame in which it is
+seen. When the track ends, ``simplify_track`` keeps only the first and last keys, and those at which the path
+turns or the shape has changed much.
 """
 
 import math
@@ -61,17 +62,19 @@ _ROUNDING_SECONDS = 1e-6
 # All tracks end where two frames are more than this many seconds apart.
 _MAX_FRAME_GAP_SECONDS = 10.0
 
-# Only this many of a frame's largest blobs are tracked.
+# Only this many of a frame's blobs are tracked: those with the largest boxes.
 _MAX_BLOBS = 48
 # Frames of a track that are held before they are simplified. It bounds the memory of something that stays.
 _MAX_HELD_FRAMES = 2048
 # A shape's bit is set if the mask covers its cell at least this share as much as it covers the fullest cell.
 _FILLED_SHARE = 0.52
 
-# A track gets one more frame at an end where it crosses the picture's edge at this many units a frame, or
-# more.
+# Masks miss the sliver of an object that is just entering or leaving the picture. So a key is extrapolated
+# one frame before a track's start, or after its end, if the object is crossing the picture's edge there at
+# this many units a frame, or more.
 _MIN_CROSSING_SPEED = 2
-# Its box there must have at most this share of the largest area that it has within this many frames.
+# It must also be partly out of the picture: its box at that end may have at most this share of the largest
+# area among the ``_CROSSING_FRAMES`` keys at that end.
 _MAX_CROSSING_SHARE = 0.6
 _CROSSING_FRAMES = 6
 
@@ -86,8 +89,8 @@ _MIN_VERTICAL_TRAVEL = 2
 _MAX_TEXT_HEIGHT = 0.12
 # Text must also lie in a band at the top or bottom, of this share of the height, or else change in steps.
 _TEXT_BAND = 0.11
-# A track changes in steps if the median of its luma's changes from frame to frame is at most this share of
-# the largest.
+# A track's *luma change* in a frame is the most by which any pixel in its box differs from the frame before.
+# The track changes in steps if its median luma change is at most this share of its largest.
 _STEPWISE_SHARE = 0.12
 # If frames last more seconds than this, a clock changes in nearly every one, so its steps cannot be seen. The
 # band is then twice as high.
@@ -113,7 +116,8 @@ class MotionState:
         velocity: Of the box's centre, in x and y, in units a second.
         seconds_alone: For how long in all it has been followed as a blob of its own.
         seconds_merged: For how long it has now shared a blob with others.
-        seconds_unseen: The time since ``box`` was updated.
+        seconds_unseen: The time from the frame in which ``box`` was updated to the current frame. So while a
+            frame's blobs are being associated, it is one frame's interval even if no frame has been missed.
         has_travelled: Whether it has moved far enough to be a real object. Text and flickers stay in place.
             A track also counts as having travelled once it is next to a track that has, unless its box is
             small enough in height to be text (``_MAX_TEXT_HEIGHT``).
@@ -253,7 +257,7 @@ class _LiveTrack(MotionState):
 
     Attributes:
         keys: One for each frame in which it was seen, since the ``simplified_parts``.
-        luma_changes: Until it has travelled, the largest change of luma in its box, in each frame.
+        luma_changes: Until it has travelled, the largest change of any luma pixel in its box, in each frame.
         simplified_parts: The earlier history of a long track.
         seconds: How long the frames of ``keys`` last in all.
         meets_a_cut: Whether it was seen near a scene cut.
@@ -268,7 +272,8 @@ class _LiveTrack(MotionState):
     def simplify_history(self) -> None:
         """Move all but the last frame into ``simplified_parts``, to save memory."""
         self.simplified_parts.append(simplify_track(self.keys[:-1]))
-        # ``seconds`` covers only ``keys``. One key remains, and is taken to last as long as the mean frame.
+        # ``seconds`` is the total duration of ``keys``, which is about to shrink to one key. That key's own
+        # duration was not recorded, so the mean duration of a key stands in for it.
         self.seconds /= len(self.keys)
         del self.keys[:-1]
 
@@ -397,7 +402,7 @@ def _picture_box(mask: np.ndarray) -> tuple[int, int, int, int]:
 
 
 def _find_blobs(mask: np.ndarray) -> list[CornerBox]:
-    """Return the boxes around a mask's largest connected parts, largest first."""
+    """Return the boxes around a mask's connected parts: at most ``_MAX_BLOBS``, the largest box first."""
     if not mask.any():
         return []
     outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]

@@ -7,16 +7,21 @@ that go with them. Plane 0 is luma.
 A cell's *squared error* is the sum of ``squared_error`` over its samples that lie in the picture, and its
 *peak* is the largest of those. ``ErrorMap`` holds them for every cell. ``CellMeter`` measures a list of
 cells, and also gives the part of each sum that comes from *moving* samples: those far from the *still*, the
-chunk's picture without its objects. The objects' PSNR that a file promises its user is on the moving luma
-samples, in the cells that have changed (in a coarse scene, the cells of the object layer).
+chunk's picture without its objects. The *objects' PSNR* that a file promises its user is on moving luma
+samples. The *floor* is the lowest PSNR that any cell may have.
 
-With ``--scene full``, the default of ``compress``, every error is measured here. With ``--scene coarse``, the
-default of ``archive``, only cells with objects or residual blocks are. ``coarse/measure.py`` measures the
-others, peaks included, into the same ``ErrorMap``. It also gives the *lowpass error*, which then replaces the
-cell's MSE in the *floor*, the lowest PSNR of any cell.
+What is measured here depends on the kind of scene:
 
-The verifier in ``archive/verify/`` measures the floor and the mean PSNR again, with code of its own. It
-trusts the stored summary for the largest error, and for the objects' PSNR (checked only in a coarse scene).
+* A *full scene* (``--scene full``, the default of ``compress``) is coded at full size. Every cell is measured
+  here. The floor is on a cell's MSE, and the objects' PSNR is taken over the cells that have changed.
+* A *coarse scene* (``--scene coarse``, the default of ``archive``) is a still, and its change at quarter
+  size. Only cells with objects or residual blocks are measured here, and ``coarse/measure.py`` measures the
+  others into the same ``ErrorMap``. The floor is on a cell's *lowpass error*, which that module gives: the
+  MSE of its means over 4x4 pixels. The objects' PSNR is taken over the cells of the object layer.
+
+The verifier in ``archive/verify/`` measures the floor and the mean PSNR again, with code of its own. It does
+not measure the largest error or the objects' PSNR, but reads them from the stored summary. It compares that
+PSNR with the promise only for a coarse scene.
 """
 
 from collections.abc import Iterable, Sequence
@@ -38,7 +43,8 @@ from .task import ChunkTask
 LIMITED_BLACK = 16
 # The level of white in limited-range luma.
 LIMITED_WHITE = 235
-# A pixel moves if it is this many motion thresholds from the still picture: about 20 levels at the defaults.
+# A pixel moves if it is more than this many motion thresholds from the still: about 20 levels by default. The
+# *motion threshold* is the rms change over 4x4 pixels, in levels, from which a cell counts as changed.
 _MOVING_THRESHOLD_RATIO = 1.5
 # A gain of one, in the fixed point of a ``DisplayRange``.
 _UNIT_GAIN = 65536
@@ -311,6 +317,8 @@ def _measure_cell_rows(
     """
     frames, height, width = original.shape
     columns = squared_errors.shape[2]
+    # These span whole cells. Entries from ``width`` on stay 0, so a cell that the picture's right edge cuts
+    # can be summed like any other.
     sums_by_x = np.zeros(columns * side, np.int32)
     peaks_by_x = np.zeros(columns * side, np.int32)
     for t in range(frames):

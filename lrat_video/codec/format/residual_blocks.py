@@ -2,7 +2,8 @@
 
 See docs/format.md, "Residual blocks". A cell is 16x16 luma or 8x8 chroma samples. In this module, "block"
 always means a residual block, and never the format's square of 256x256 samples. The encoder chooses the
-blocks, and this module writes, reads and adds them: after the object layer, and before the corrections.
+blocks, and this module writes, reads and adds them: after the object layer, and before the *corrections*,
+which bring single luma samples within a limit on their error.
 
 A chunk has one stream for all its planes. Each block has a header of its position, its basis and its
 quantiser step, and then its levels: the quantised coefficients, which ``entropy.py`` codes. A position is a
@@ -28,7 +29,8 @@ from .bases import ROLE_PICTURE, BasisFamily, basis_family, synthesise
 from .entropy import EntropyModel, code_vector, new_level_history
 from .grids import cell_side
 
-# The quantiser steps that a block can have. They start at 2^-5, with four to each doubling.
+# The quantiser steps that a block can have. There are four, evenly spaced, to each doubling: in 128ths they
+# run 4, 5, 6, 7, then 8, 10, 12, 14, then 16, 20, and so on.
 RESIDUAL_STEPS = np.array([(4 + k % 4) * 2.0 ** (k // 4 - 7) for k in range(64)])
 
 # The columns of a block's header. The step is an index into RESIDUAL_STEPS.
@@ -53,7 +55,7 @@ _READ_BATCH = 4096
 # A writer's buffer has this many bytes for each level, and some spare ones.
 _BUFFER_BYTES_PER_LEVEL = 8
 _BUFFER_SPARE_BYTES = 64
-# A change to a sample is clamped to this many grey levels before it is rounded. More would be clipped anyway.
+# A change to an 8-bit sample is clamped to this size before it is rounded. More would be clipped anyway.
 _MAX_CHANGE = 256
 
 
@@ -95,6 +97,7 @@ def apply_residual_blocks(data: bytes, planes: list[np.ndarray], span: range, fr
     """Add a chunk's residual blocks, in place, to uint8 (T, H, W) planes that hold its frames ``span``.
 
     ``frames`` is the length of the whole chunk. Return the positions of all its blocks, plane by plane.
+    An empty stream stands for no blocks, and is not handled here: the caller must skip it.
     """
     stream = _BlockCoder(ArithmeticCoder.reader(data))
     positions: list[list[int]] = [[] for _ in planes]
@@ -152,12 +155,19 @@ def _code_blocks(
     headers: np.ndarray,
     levels: np.ndarray,
 ) -> None:
-    """Code each block's header, then its levels. ``last_header`` is the previous header, and is updated."""
+    """Write or read each block's header, then its levels. ``last_header``, the one before, is updated.
+
+    The same code does both. Each ``code_`` call for a header takes a value to write, which a reader ignores,
+    and returns the value that is in the stream. A reader's ``headers`` and ``levels`` start as zeros.
+    """
     state = coder.state
     data = coder.data
     for i in range(len(headers)):
+        # POSITION is the coder's byte offset in the stream, not a block's position. The caller raises the
+        # error for a stream that has run out.
         if state[POSITION] > len(data) + MAX_OVERRUN_BYTES:
             return
+        # The gap is the number of cells skipped. ``max`` keeps a reader's unused value from being negative.
         last_header[HEADER_POSITION] += 1 + code_exp_golomb(
             state,
             data,
@@ -175,6 +185,8 @@ def _code_blocks(
             headers[i, k] = last_header[k]
 
         basis = last_header[HEADER_BASIS]
+        # ``hint`` (the energy of the vector before) and ``term_number`` are contexts for the terms of the
+        # scene's tiles. A residual block has neither, which 0 stands for.
         code_vector(
             coder, model, bases, basis, history, hint=int64(0), term_number=int64(0), levels=levels[i]
         )

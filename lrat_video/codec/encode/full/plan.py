@@ -1,13 +1,17 @@
 """Plan a chunk of a full scene: which cells go to the object layer, and how fine the scene must be.
 
-``full/encoder.py`` calls ``plan_layers`` before any layer is coded, with the *separation*: the cells that
-differ from the chunk's still picture. The scene is coded as low-rank *tiles* of up to 32x32 samples, and the
-*marked* 16x16 cells by x264. *Restless* cells, such as leaves or water, seldom come to rest. They stay in the
-scene if they are many and cost less there. If the camera shakes or most cells hold objects, every cell is
-marked. With ``--motion off``, none is.
+``full/encoder.py`` calls ``plan_layers`` with the *separation*: the cells that differ from the chunk's still
+picture. The scene is coded as low-rank *tiles* of up to 32x32 samples, and the *marked* 16x16 cells by x264.
+*Restless* cells, such as leaves or water, seldom come to rest. They stay in the scene if they are many and
+cost less there. Every cell is marked if most cells hold objects, or if more than a few are restless and the
+camera shakes. With ``--motion off``, none is.
 
-A cell's *energy* is its squared difference from the still, summed over the chunk. Costs are estimated from a
-sample of the picture's 32x32 *squares*.
+With ``--floor off``, the encoder first codes the chunk as a scene alone, from ``plan_with_marks`` with no
+marks. It then calls ``plan_layers`` only if an object layer is worth trying too.
+
+A cell's *energy* estimates how much the scene varies there over the chunk. It has two parts: the squared
+difference from the still in each frame's lighting, summed over the frames in which the cell is unmarked, and
+the variation of that lighting itself. Costs are estimated from a sample of the picture's 32x32 *squares*.
 
 The *floor* is the lowest PSNR that any cell may have. Once the scene has been coded, ``mark_failing_cells``
 marks cells that miss it, except with ``--motion off``. If the finished chunk still needs many residual
@@ -36,6 +40,7 @@ from ..targets import QualityTargets
 from ..task import ChunkTask
 
 # With a smaller share of the picture restless, x264 takes that too: a few tiles do not repay their time.
+# The camera is tested for shaking only above this share.
 _MIN_RESTLESS_SHARE = 0.03
 # With a larger share of its cells marked, a chunk is busy. Its faint marks may then be only a change of
 # lighting, as from headlights. ``revise_plan`` uses the same share to tell whether the cells that have a
@@ -76,6 +81,8 @@ _MIN_SAMPLED_SQUARES = 6
 _MAX_SAMPLED_SQUARES = 12
 # Coding a typical still picture leaves this squared error for each pixel, in squared steps, over the chunk.
 _STILL_ERROR = 0.2
+# The log2 of the first step tried, over the rms error allowed. That ratio is about 12.
+_FIRST_LOG_STEP_RATIO = 3.6
 # The most quantiser steps at which the sample is fitted.
 _MAX_ESTIMATE_TRIALS = 5
 # The estimate is done once the log2 of its step moves by less than this.
@@ -94,6 +101,10 @@ _MAX_BRIEF_SPELL = 4
 _MIN_EXCESS_PIXELS = 200
 # If such a cell stays in the scene, its tile's step is scaled by (error wanted / error now) to this power.
 _STEP_ERROR_EXPONENT = 0.75
+# That ratio of errors is this, less the share by which the error must fall. Being under 1 leaves a margin.
+_MAX_ERROR_RATIO = 0.95
+# The ratio is never lower than this.
+_MIN_ERROR_RATIO = 0.4
 
 
 class StepEstimate(NamedTuple):
@@ -109,7 +120,7 @@ class LayerPlan(NamedTuple):
     Attributes:
         marks: (T, rows, columns) bool: the cells of the object layer.
         max_steps: (rows, columns): the coarsest step for each cell's tile, or infinity.
-        energies: For each plane, (rows, columns): how much each cell of the scene varies over time.
+        energies: For each plane, (rows, columns): each cell's energy, as ``_scene_energies`` gives it.
         max_squared_error: The limit on the total luma error of the unmarked cells.
         estimate: The scene's step and size, as far as a sample tells.
         max_log_step: The log2 of the scene's coarsest step. The error alone might allow a blurred still.
@@ -139,7 +150,15 @@ def plan_layers(
     effort = EFFORTS[task.settings.effort]
     if not task.settings.motion:
         no_marks = np.zeros_like(separation.objects)
-        return plan_with_marks(task, separation, no_marks, separation.changed.any(axis=0), targets, workers)
+        # The scene holds the objects itself, so each cell that ever changes needs a fine step.
+        return plan_with_marks(
+            task,
+            separation,
+            no_marks,
+            fine_cells=separation.changed.any(axis=0),
+            targets=targets,
+            workers=workers,
+        )
 
     # An object in a restless cell is marked only if it touches an object in a cell that is not restless.
     marks = separation.objects & ~restless
@@ -150,6 +169,7 @@ def plan_layers(
         )
 
     if marks.mean() > _BUSY_SHARE:
+        # Where marks are dense, keep only those on or next to a strong change. The rest are taken for light.
         is_widespread = densely_marked(marks, _LIGHT_SQUARE_SIDE, _LIGHT_SQUARE_SHARE)
         marks &= dilate_marks(separation.strongly_changed) | ~is_widespread
         targets = targets._replace(still_step=_BUSY_STEP_RATIO * targets.still_step)
@@ -167,7 +187,8 @@ def plan_layers(
     if plan.estimate.tile_bytes <= max_tile_bytes:
         return plan
 
-    # The tiles would take too long, so x264 gets every cell that would need them.
+    # The time to fit tiles grows with their bytes, so these would take too long. x264 gets every cell that
+    # would need them.
     max_energies = _NOISY_CELL_RATIO * targets.max_chunk_mse * len(luma) * cell_areas(luma, cell_side(0))
     marks = marks | restless | (plan.energies[0] > max_energies)
     if marks.mean() > _NEARLY_ALL_SHARE:
@@ -251,6 +272,7 @@ def _low_rank_is_cheaper(
     if tile_bytes > max_tile_bytes:
         return False
 
+    # The trial has the same x264 options at every ``--effort``. Its output is only measured, and not kept.
     tuning = X264Tuning(EFFORTS["normal"].x264_options)
 
     def try_x264(square: SampledSquare) -> X264Trial:
@@ -320,8 +342,8 @@ def estimate_scene_step(
     count = int(np.clip(pixels // MAX_TILE_SIDE**2 // 6, _MIN_SAMPLED_SQUARES, _MAX_SAMPLED_SQUARES))
     squares = sample_squares(luma.shape[2], luma.shape[1], np.sqrt(energies), count)
 
-    # The first guess is about 12 times the rms error allowed.
-    log_step = min(max_log_step, 3.6 + 0.5 * float(np.log2(max_squared_error / luma.size)))
+    # Half the log2 of the MSE allowed is the log2 of the rms error allowed.
+    log_step = min(max_log_step, _FIRST_LOG_STEP_RATIO + 0.5 * float(np.log2(max_squared_error / luma.size)))
     trials: list[RateTrial[None]] = []
     for _ in range(_MAX_ESTIMATE_TRIALS):
         tile_error, tile_bytes = estimate_tile_cost(luma, squares, 2**log_step, workers)
@@ -348,7 +370,10 @@ def mark_failing_cells(marks: np.ndarray, errors: ErrorMap, max_cell_mse: float)
         return marks
 
     near_floor = bridge_time_gaps(cell_mse > _NEAR_FLOOR_RATIO * max_cell_mse, _MAX_NEAR_FLOOR_GAP)
+    # Filling the short gaps in the complement removes the brief spells: it is an opening along time.
     lasting = ~bridge_time_gaps(~near_floor, _MAX_BRIEF_SPELL)
+    # A new mark must be near the floor, and on or next to a failing cell. It must also be in a lasting spell,
+    # or next to an old mark. "Next to" is in time as well as in space.
     return marks | ((lasting | dilate_marks(marks)) & near_floor & dilate_marks(failing))
 
 
@@ -386,9 +411,8 @@ def revise_plan(
         marks = plan.marks | fine_cells | (is_poor & separation.changed)
         return plan_with_marks(task, separation, marks, np.zeros_like(fine_cells), targets, workers)
 
-    # Otherwise the poor cells' tiles get a finer step, which is to remove the excess and a little more,
-    # but no more than 60% of the error.
-    error_ratio = max(0.95 - excess / squared_errors.sum(), 0.4)
+    # Otherwise the poor cells' tiles get a finer step, which is to remove the excess and a little more.
+    error_ratio = max(_MAX_ERROR_RATIO - excess / squared_errors.sum(), _MIN_ERROR_RATIO)
     finer_steps = np.minimum(plan.max_steps, step) * error_ratio**_STEP_ERROR_EXPONENT
     finer_steps = np.minimum(finer_steps, np.where(fine_cells, np.inf, targets.object_step))
     estimate = plan.estimate._replace(log_step=float(np.log2(step)))

@@ -3,15 +3,22 @@
 ``layer.py`` calls ``fit_square`` for each square of up to 32x32 samples that varies enough over the chunk. A
 tile is coded as a sum of *terms*, each a picture times a *temporal factor* with one value for each frame. A
 *plane term* has any picture, and comes from an SVD. A *CP term*'s picture is a column times a row. It comes
-from a plane term that the quantiser finds cheaper in that form, or from the LRAT solver. LRAT runs only if
-the effort has ``plane_term_shares``, and the effort that is passed at the default settings has none. Only
-``--effort best``, the *thorough* search, splits a square. Otherwise each square is one tile.
+from a plane term that the quantiser finds cheaper in that form, or from *LRAT* (low-rank approximation of
+tensors), a solver that fits many CP terms at once, with an l1 penalty on their weights.
+
+The terms are added to a *base* picture, which is a stored background, or mid-grey if the chunk has none. So
+they are fitted to the frames less that base, which a ``BackgroundResidual`` supplies in either case.
+
+LRAT is tried only if the ``effort`` argument has ``plane_term_shares``. At the default settings the caller
+removes those from the preset, so LRAT does not run. Only ``--effort best``, the *thorough* search, splits a
+square. Otherwise each square is one tile.
 
 Squares lie in *blocks* of up to 256x256 luma samples, and a block has temporal factors that all of it shares
 (``shared_terms.py``). A tile may leave the part of its change that follows such a factor to the block's
 picture for that factor. The factor is then called *free* in the tile, which spends no bits on that part.
 
-All of this works on luma, Cb or Cr alone, and *plane* in a name here always refers to plane terms.
+All of this works on one of luma, Cb and Cr at a time. *Plane* in a name here refers to plane terms, and not
+to those colour planes.
 
 Values are in quantiser steps. Fits are compared by their squared error plus their *rate cost*, which is
 ``RD_LAMBDA`` times the bits.
@@ -47,6 +54,26 @@ _MAX_ACTIVE_SHARE = 0.6
 _SPLIT_MARGIN = 0.04
 # The rank of the first, approximate SVD. It is raised until it holds all the terms worth trying.
 _FIRST_SKETCH_RANK = 4
+# That rank is tripled each time while it is below this, and doubled from then on.
+_SKETCH_DOUBLING_RANK = 30
+
+# A plane term has a *value* for each frame and each sample. It is tried only if its energy, in squared steps,
+# is above this fixed part plus this much for each value.
+_MIN_TERM_ENERGY = 10
+_MIN_ENERGY_PER_VALUE = 0.05
+# A term with more energy than this for each value is *dense*: it may repay its bits without being sparse.
+_DENSE_ENERGY_PER_VALUE = 0.25
+# Besides the dense terms, this many weaker ones may be tried, and one more for every two dense terms.
+_SPARSE_TERMS_TRIED = 6
+
+# LRAT starts with this many CP terms for each term that it replaces, and this many more.
+_CP_TERMS_PER_REPLACED_TERM = 2
+_SPARE_CP_TERMS = 2
+
+# Coding a sample x of a shared factor's picture is guessed to cost this many squared steps, plus this many
+# times log2(1 + x^2).
+_SHARED_SAMPLE_COST = 1.2
+_SHARED_SAMPLE_LOG_COST = 0.12
 
 
 class FittedTile(NamedTuple):
@@ -118,14 +145,16 @@ class TileFitter:
     def _choose_free_factors(self, data: np.ndarray) -> np.ndarray:
         """Return the indices of the constant factor, and of the shared factors that suit this tile.
 
-        Projecting the tile onto a shared factor gives a picture. The factor suits the tile if that picture
-        varies more along it than along any factor that is orthogonal to all the shared ones.
+        Projecting the tile onto a shared factor gives a picture. Projecting each frame onto that picture
+        gives the picture's course over time. The factor suits the tile if the part of that course along the
+        factor is longer than the part that is orthogonal to all the shared factors.
         """
         if len(self.shared_factors) == 1:
             return np.zeros(1, int)
         pictures = self.shared_projections[1:]
         other_factors = pictures @ data.T
         other_factors -= other_factors @ self.shared_factors.T @ self.shared_factors
+        # Both sides are lengths: the course's component along the factor equals the picture's energy.
         suits = np.sqrt(_row_energies(other_factors)) < _row_energies(pictures)
         return np.flatnonzero([True, *suits])
 
@@ -170,12 +199,12 @@ class TileFitter:
         """Fit plane terms by a truncated SVD, rotate them to be sparse, and quantise them once."""
         # A term with less than ``min_energy`` is never tried. One with less than ``dense_energy`` is worth
         # its bits only if it is sparse, so only a few of those are tried.
-        min_energy = 10 + 0.05 * sum(self.data.shape)
-        dense_energy = 0.25 * sum(self.data.shape)
+        min_energy = _MIN_TERM_ENERGY + _MIN_ENERGY_PER_VALUE * sum(self.data.shape)
+        dense_energy = _DENSE_ENERGY_PER_VALUE * sum(self.data.shape)
 
         def rank_worth_trying(energies: np.ndarray) -> int:
             dense_terms = int(np.sum(energies > dense_energy))
-            return min(int(np.sum(energies > min_energy)), 6 + 3 * dense_terms // 2)
+            return min(int(np.sum(energies > min_energy)), _SPARSE_TERMS_TRIED + 3 * dense_terms // 2)
 
         sketch_rank = _FIRST_SKETCH_RANK
         rank = 0
@@ -191,7 +220,7 @@ class TileFitter:
                 rank = rank_worth_trying(_row_energies(factors))
                 if rank < sketch_rank or is_full_rank:
                     break
-            sketch_rank *= 3 if sketch_rank < 30 else 2
+            sketch_rank *= 3 if sketch_rank < _SKETCH_DOUBLING_RANK else 2
 
         if rank > 1:
             rotate_for_sparsity(
@@ -215,14 +244,20 @@ class TileFitter:
         if not len(active_frames) or (is_mostly_active and not effort.is_thorough):
             return None
 
-        # LRAT's input is ``data`` less the terms that stay. The free factors were projected out of ``data``,
-        # which spreads a brief event over all frames, so the replaced terms' part along them is added back.
+        # LRAT's input is ``data`` less the terms that stay. ``data`` has no part along the free factors, so
+        # that part is first taken out of each term's temporal factor too.
         explained = factors - factors @ self.free_factors.T @ self.free_factors
+        # Losing that part spreads a brief event over all frames, and LRAT should see the event as brief. This
+        # leaves each replaced term with minus its part along the free factors, which the subtraction below
+        # therefore adds back.
         explained[plane_rank:] -= factors[plane_rank:]
         remainder = self.data[active_frames] - explained[:, active_frames].T @ pictures
         tensor = np.ascontiguousarray(remainder.T).reshape(self.box.height, self.box.width, -1)
 
-        rank = min(2 * (len(factors) - plane_rank) + 2, samples, 2 * frames)
+        # The rank is capped at one term for each sample, and at two for each frame.
+        rank = min(
+            _CP_TERMS_PER_REPLACED_TERM * (len(factors) - plane_rank) + _SPARE_CP_TERMS, samples, 2 * frames
+        )
         start = spectral_start(tensor, rank, np.random.default_rng(0))
         terms = fast.solve(tensor, start, _LRAT_PENALTY, effort.cp_iterations, _LRAT_TOLERANCE).terms
         terms = terms.take(np.argsort(-terms.weights))
@@ -254,17 +289,25 @@ class TileFitter:
         return self.requantise(best, effort.refinement_sweeps[1:])
 
     def total_cost(self, fitted: FittedTile) -> float:
-        """Return a fit's cost, with a guess at what the shared pictures will spend here and save.
+        """Return a fit's ``rd_cost``, adjusted for the block's pictures for its shared factors.
 
-        That makes tiles comparable even if different factors are free in them.
+        Those pictures will code what the terms leave along the shared factors, whether these are free here
+        or not. Charging a guess at their cost makes tiles comparable even if different factors are free in
+        them. The constant factor is free in every tile, and is left out.
         """
         if len(self.shared_factors) == 1:
             return fitted.rd_cost
         pictures, factors = fitted.vectors(self.step)
+        # (K - 1, samples): what the terms leave along each shared factor but the constant one.
         leftover = (self.shared_projections - self.shared_factors @ factors.T @ pictures)[1:]
 
         # Each sample of what is left to the shared pictures stays as an error, or is coded if that is less.
-        shared_cost = np.minimum(leftover**2, 1.2 + 0.12 * np.log2(1 + leftover**2)).sum()
+        shared_cost = np.minimum(
+            leftover**2, _SHARED_SAMPLE_COST + _SHARED_SAMPLE_LOG_COST * np.log2(1 + leftover**2)
+        ).sum()
+
+        # ``rd_cost`` counts the leftover along factors that are not free as error. That is taken out again,
+        # since ``shared_cost`` covers it.
         free_leftover = leftover[self.shared_indices[1:] - 1]
         return fitted.rd_cost + energy(free_leftover) - energy(leftover) + float(shared_cost)
 
@@ -295,7 +338,8 @@ def _cheapest_tiling(
     fitted = fitter.fit_plane_terms(effort.rotation_passes)
     if effort.refinement_sweeps:
         fitted = fitter.refine(fitted, effort)
-    # The 1 is a fixed cost for each tile, in squared steps.
+    # The 1 is a fixed cost for each tile, in squared steps. An effort is thorough exactly if it has several
+    # tile sides, so any other effort never splits, and its cost of 0 is never compared.
     cost = fitter.total_cost(fitted) + 1 if effort.is_thorough else 0
 
     smaller_sides = tuple(side for side in sides[1:] if side < max(box.width, box.height))

@@ -6,12 +6,15 @@
 2. Planning a *stream copy*. Frames that are stored as the camera's own H.264 or HEVC packets can be written
    without encoding. Packets are in decoding order, which need not be the order in which frames are shown, and
    decoding must start at the keyframe that opens a GOP (group of pictures). So a copy may need packets whose
-   frames are not in the span. An MP4 can *hide* those with an edit list, if they are shown before it.
+   frames are not in the span. An MP4's edit list can *hide* such frames, but only those that come before the
+   span in display order.
 3. Writing the video, from a stream copy or from decoded frames.
 
 A *chunk* is the run of frames that a .lrat file stores as one unit, either as the camera's packets or in our
 coding. A .lrat file may be made from several input files, its *originals*, and the frames that came from one
 original are a *segment*. An argument named ``stored`` is a ``StoredSpan``: an open .lrat file and a span.
+A file is open for *salvage*, as with ``decompress --salvage``, if damaged chunks are to be passed over when
+it is decoded, instead of raising an error.
 """
 
 import bisect
@@ -52,9 +55,9 @@ _MAX_HIDDEN_FRAMES = 1000
 _ROUND_UP_FACTOR = 1 + 1e-12
 # Seconds that are taken off the end of a period, so that a frame which starts just then is not in it.
 _END_MARGIN_SECONDS = 1e-6
-# In a file longer than this, all of a span's chunks are read, to find the longest gap between its frames. In
-# a shorter file an overestimate does no harm, since at the usual time scales an MP4 can hold a gap of an
-# hour.
+# An MP4's time scale must be coarse enough to express the longest gap between two frames, and the usual ones
+# can express an hour. So in a file of up to this length the gap may safely be overestimated. In a longer
+# file, all of a span's chunks are read to find it.
 _LONG_FILE_SECONDS = 3600
 # x264's constant rate factor for the MP4s of ``decompress``. They are for viewing, and lose a little more.
 _VIEWING_CRF = 12
@@ -63,9 +66,13 @@ _VIEWING_CRF = 12
 class SpanTiming(NamedTuple):
     """When a span is shown, in its clip's ticks.
 
+    Damaged chunks are left out, so ``start`` and ``end`` are those of the span's frames in the intact chunks
+    that were read. If there are none, ``start`` is that of the span's first chunk.
+
     Attributes:
         start: The time of its first frame.
-        end: When its last frame ends. It is None if the file ends there too, or if that is not known.
+        end: When its last frame ends. It is None if the span reaches the file's end, or if none of the
+            chunks that were read is intact.
         longest_gap: An upper bound on the time from one frame to the next. An MP4's time scale is made
             coarse enough to express it. It is 0 if none of the chunks that were read is intact.
     """
@@ -194,6 +201,7 @@ def plan_stream_copy(stored: StoredSpan, may_hide: bool = False) -> StreamCopy |
     container, span = stored
     positions = _packet_positions(stored)
     # With both limits at the span's length, the search only tests whether a copy can end exactly there.
+    # Only the result's truth matters. It is also false if there are no positions to search.
     ends_at_cut_point = positions and _first_cut_point(positions, min_length=len(span), max_length=len(span))
     if not ends_at_cut_point:
         return None
@@ -204,6 +212,7 @@ def plan_stream_copy(stored: StoredSpan, may_hide: bool = False) -> StreamCopy |
     needed = range(first.gop_start, max(shown) + 1)
     # The range may be huge. This much of it is enough to tell whether too many frames would be hidden.
     hidden = [number for number in needed[: _MAX_HIDDEN_FRAMES + len(span) + 1] if number not in shown]
+    # Add the second and third cases in which hiding is allowed.
     may_hide |= first.packet == first.gop_start or _starts_an_original(stored)
     if hidden:
         are_all_near_start = hidden[-1] <= first.packet + _MAX_REORDER_FRAMES
@@ -300,9 +309,10 @@ def _packet_positions(stored: StoredSpan) -> list[_FramePacketPosition]:
 
         timing = iter(chunk.timing)
         for run in runs:  # A run is the frames that a chunk has of one GOP.
-            # If the GOP began in an earlier chunk, the run's preroll is the packets of the GOP that are
-            # stored before the run's own. ``run.positions`` has each frame's packet, counted from the GOP's
-            # start.
+            # The run's *preroll* is the packets just before its own that must be decoded first, as when its
+            # GOP began in an earlier chunk. Packet 0 is the first in the span's first chunk, so a GOP that
+            # began 5 packets before that chunk starts at -5. ``run.positions`` has each frame's packet,
+            # counted from the GOP's start.
             gop_start = packet_count - run.preroll_packets
             packet_count += len(run.packets)
             for packet_in_gop in run.positions:

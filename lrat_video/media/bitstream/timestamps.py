@@ -22,6 +22,8 @@ _MAX_STEP_ACROSS_WRAP = 3600.0
 _MAX_REORDERED_FRAMES = 16
 # A frame's stated duration of one tick is believed only if frames are at most this many ticks apart.
 _MAX_STEP_FOR_ONE_TICK = 4
+# A timestamp that steps back by at most this many frames is jitter, and no reset of the clock.
+_MAX_JITTER_FRAMES = 2
 
 
 class TimestampFixer:
@@ -93,6 +95,10 @@ class TimestampFixer:
 class FrameClock:
     """Gives frames rising times from 0, even if the file's timestamps are missing, repeat or jump back.
 
+    A jump back is taken for a reset of the file's clock, and all later frames are moved on by it. A timestamp
+    that repeats, or steps back only a little, moves just the frames near it. Recorders that stamp frames on
+    arrival write such timestamps all the time, and moving all later frames would stretch the recording.
+
     Attributes:
         usual_duration: The ticks that a frame lasts at the nominal frame rate.
         offset: The ticks that are added to the file's timestamps. None until a frame has had one.
@@ -105,16 +111,13 @@ class FrameClock:
         self.offset: int | None = None
         self.time = -usual_duration
         self.duration = usual_duration
+        self._last_timestamp = 0
 
     def next_timing(self, frame: av.VideoFrame | None) -> tuple[int, int]:
         """Return the next frame's time and duration, in ticks. Pass None if the format has no times."""
         timestamp = None if frame is None else frame.best_effort_timestamp
-        expected_time = self.time + self.duration
         previous_time = self.time
-        # The first timestamp, and any that does not rise, is moved to where the last frame ends.
-        if timestamp is not None and (self.offset is None or timestamp + self.offset <= self.time):
-            self.offset = expected_time - timestamp
-        self.time = expected_time if timestamp is None or self.offset is None else timestamp + self.offset
+        self.time = self.time + self.duration if timestamp is None else self._time_of(timestamp)
 
         # Some formats state a duration of one tick for every frame, however far apart the frames are.
         # So one tick is believed only if the frames are close together, and a duration of 0 never is.
@@ -125,6 +128,21 @@ class FrameClock:
         else:
             self.duration = self.usual_duration
         return self.time, self.duration
+
+    def _time_of(self, timestamp: int) -> int:
+        """Return the time of the next frame, which has this timestamp, and change ``offset`` at a reset."""
+        last_frame_end = self.time + self.duration
+        step = timestamp - self._last_timestamp
+        self._last_timestamp = timestamp
+        if self.offset is None or step < -_MAX_JITTER_FRAMES * self.usual_duration:
+            self.offset = last_frame_end - timestamp
+
+        if timestamp + self.offset > self.time:
+            return timestamp + self.offset
+        if step <= 0:
+            return last_frame_end
+        # Earlier frames were moved past this timestamp. Take half steps until the timestamps catch up.
+        return self.time + max(self.duration // 2, 1)
 
 
 class PacketTiming(NamedTuple):

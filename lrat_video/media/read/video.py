@@ -346,7 +346,7 @@ class VideoReader(FrameReader):
         if self._hidden_count:
             frames = "1 frame" if self._hidden_count == 1 else f"{self._hidden_count} frames"
             note(
-                f"The edit list of {self.path} hides {frames}, which are left out of the compressed file.",
+                f"The edit list of {self.path} hides {frames}, which would be left out.",
                 LossKind.HIDDEN if self._hidden_count > MAX_HIDDEN_BY_ROUNDING else None,
             )
         if self._holes:

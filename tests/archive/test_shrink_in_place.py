@@ -15,7 +15,7 @@ from lrat_video.archive.shrink import in_place, task
 from lrat_video.media.read.container_facts import read_container_facts
 from lrat_video.media.write.h264_file import H264FileWriter
 from tests.footage import packets, record, street
-from tests.recordings import FRAGMENTED, aged, box, contents, rewrite
+from tests.recordings import FRAGMENTED, LONG_AGO, aged, box, contents, rewrite
 from tests.shrinking import passer_by, pictures, recording, worst_cell
 from tests.streams import put_segments, without_packet
 
@@ -166,6 +166,28 @@ def test_the_newest_segment_is_left_if_the_next_may_need_it(run, monkeypatch):
     rewrite("rec/gate/index.m3u8", b"#EXTM3U\n#EXTINF:1,\nseg0.ts\n")
     put_segments("by the clock", [4, 5])  # The last one starts at a keyframe by chance.
     assert "not here yet" in reasons(run("shrink", "rec", "--in-place"))["seg5.ts"]
+
+
+def test_clips_of_events_are_replaced_once_a_later_one_has_come(run):
+    for hour in (10, 12, 14):
+        recording(
+            f"rec/gate/2024-05-06_{hour}-00-00.ts", modified=LONG_AGO + 3600 * hour, parameters="keyint=25"
+        )
+    recording("rec/cam1/clip.ts", parameters="keyint=25")
+    left = [name for name, reason in reasons(run("shrink", "rec", "--in-place")).items() if reason]
+    assert left == ["2024-05-06_14-00-00.ts"]
+
+
+def test_frames_that_were_stamped_in_bursts_keep_the_recordings_length(run):
+    with av.open(recording("even.mkv", parameters="bframes=0")) as even, av.open("a.mkv", "w") as bursts:
+        stream = bursts.add_stream_from_template(even.streams.video[0])
+        for number, packet in enumerate(packet for packet in even.demux(video=0) if packet.size):
+            packet.stream = stream
+            packet.pts = 300 * (number // 3)
+            packet.dts = packet.pts
+            bursts.mux(packet)
+    assert reasons(run("shrink", "a.mkv", "--in-place")) == {"a.mkv": None}
+    assert pictures("a.mkv")[0][-1] == pytest.approx(5.9)
 
 
 def test_a_lone_segment_is_left_unless_it_ends_with_a_whole_group_of_pictures(run):

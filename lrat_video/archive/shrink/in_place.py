@@ -46,13 +46,14 @@ import sys
 import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 
 from ...base.errors import BusyError
 from ...base.files import lock_folder, rename_durably, sync_to_disk, translate_write_errors
 from ...base.walker import FileEntry, stat_entry
 from ...jobs.shrinking.video import NotShrunkError, Packaging
 from ...media.read.container_facts import ContainerFacts
+from ..streams.contiguity import are_written_long_apart
 from ..streams.dependencies import StreamDependencies
 from ..streams.kept_tails import ends_inside_a_gop
 from ..streams.names import last_number, time_in
@@ -130,14 +131,26 @@ def _may_be_continued(member: SeriesMember, series: SeriesIndex) -> bool:
     Where ``archive`` is unsure, it stores that last group to be safe. A replacement cannot, so its test,
     ``ends_inside_a_gop``, is made stricter for one case: a segment with no predecessor, with a time or a
     counter in its name, in a format that can be cut anywhere. The last group of such a segment counts as
-    whole only if it is exactly as long as the longest of its other groups.
+    whole only if it is exactly as long as the longest of its other groups, or if the recorder's next file
+    began after a long pause.
     """
     start = series.stream_start(member)
     end = series.stream_end(member)
-    is_named_as_a_segment = time_in(member.name) is not None or last_number(member.name) is not None
+    has_a_counter = last_number(PurePosixPath(member.name).name) is not None
+    is_named_as_a_segment = time_in(member.name) is not None or has_a_counter
     if start and end and start.is_cuttable and is_named_as_a_segment and not predecessor(series, member):
-        return end.last_gop_length != end.longest_gop_length
+        following = next(series.later_by_name(member), None)
+        return end.last_gop_length != end.longest_gop_length and not (
+            following and _starts_after_a_pause(series, member, following)
+        )
     return ends_inside_a_gop(member, series)
+
+
+def _starts_after_a_pause(series: SeriesIndex, member: SeriesMember, following: SeriesMember) -> bool:
+    """Whether ``following`` was written long after ``member``, and starts at a keyframe."""
+    start = series.stream_start(following)
+    is_long_after = following.modified > member.modified and are_written_long_apart(series, member, following)
+    return is_long_after and start is not None and not start.needs_lead_in
 
 
 def packaging_for(path: Path, facts: ContainerFacts) -> Packaging:

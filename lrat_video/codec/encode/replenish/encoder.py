@@ -275,7 +275,9 @@ class Replenisher:
         is_fine = self._cells_to_code_finely(planes[0], is_replaced | nears_floor)
         regions = self._regions(is_fine, round(self._object_qp), self._base_qp + _PLAIN_QP_RISE)
         if has_trail.any():
-            regions = [*_boxes_around(has_trail, self._base_qp - _TRAIL_QP_DROP), *regions]
+            # These boxes may take in objects too, which must not get a coarser QP than their own.
+            trail_qp = min(self._base_qp - _TRAIL_QP_DROP, round(self._object_qp))
+            regions = [*_boxes_around(has_trail, trail_qp), *regions]
         coded = self._x264.encode(picture, regions, is_keyframe=False)
         if not self._show_and_check_floor(coded, analysed):
             return self._encode_keyframe(analysed)

@@ -334,6 +334,23 @@ def test_a_raw_stream_goes_on_through_the_start_of_summer_time_on_its_second_nig
     assert stored_frames() == frames_of(MONDAY, range(75))
 
 
+def test_names_that_do_not_sort_by_their_times_are_no_sign_of_two_passes(run, put_in_phase):
+    put_in_phase(".mp4", MONDAY, {number: number for number in range(6)})
+    times = [f"31-05-2024_23-59-{second}" for second in (57, 58, 59)]
+    times += [f"01-06-2024_00-00-0{second}" for second in range(3)]
+    for path, name in zip(sorted(Path("rec/gate").iterdir()), times, strict=True):
+        path.rename(path.with_stem(name))
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(55))
+
+
+def test_a_segment_is_not_decoded_across_a_short_unreadable_one(run, put_in_phase):
+    put_in_phase(".ts", MONDAY, {number: number for number in range(4)})
+    aged(rewrite(f"rec/gate/{dated_name(LONG_AGO + 2)}.ts", b"unreadable"), LONG_AGO + 3)
+    assert dated_name(LONG_AGO + 3) + ".ts" in archive_and_delete()
+    assert stored_frames() == frames_of(MONDAY, [*range(15), *range(30, 35)])
+
+
 def test_a_later_runs_first_segment_is_not_the_lead_in_of_one_whose_own_is_late(run, put_in_phase):
     put_in_phase(".ts", MONDAY, {1: 1, 2: 2})
     put_in_phase(".ts", MONDAY, {0: 20})

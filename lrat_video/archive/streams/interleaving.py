@@ -10,10 +10,9 @@ cameras that write into one folder look the same. The order of the names then sa
 continues which.
 
 The sign is a segment that is *wedged* between two others, which leave no time for it. In the example, 19 is
-wedged between 10 and 20. Among such three segments, ``lead_ins.py`` decodes none after another unless the
-timestamps of their packets join them, and ``dependencies.py`` keeps the originals. The decoded pictures
-cannot choose there: after a segment from a few seconds later, they often look no worse than after the right
-one.
+wedged between 10 and 20. ``lead_ins.py`` joins none of those three to an earlier segment, unless the
+timestamps of their packets meet, and ``dependencies.py`` keeps the originals. The decoded pictures cannot
+choose there: after a segment from a few seconds later, they often look no worse than after the right one.
 """
 
 from itertools import islice, pairwise
@@ -25,6 +24,9 @@ from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
 
 # This many files on either side of a segment, in the order of their names, are its neighbours.
 _NEIGHBOURS_EACH_SIDE = 3
+# A file that was written more seconds before or after a segment is never its neighbour. This is well under
+# the hour that lies between the two passes in autumn.
+_MAX_SECONDS_APART = 1800.0
 # A raw segment is used to judge the frame rate if it is at least this share of the longest one nearby.
 _MIN_LENGTH_SHARE = 0.75
 
@@ -43,7 +45,10 @@ def interleaved_neighbours(series: SeriesIndex, member: SeriesMember) -> list[Se
     interleaved = []
     for first, middle, last in zip(members, members[1:], members[2:], strict=False):
         step = name_step(first.name, last.name)
-        if step and member in (first, middle, last) and _is_wedged(lengths[middle], step - lengths[first]):
+        # Names that put the day before the month, for example, do not always sort by their times.
+        if step is None or step <= 0:
+            continue
+        if member in (first, middle, last) and _is_wedged(lengths[middle], step - lengths[first]):
             interleaved += [first, middle, last]
     return [other for other in dict.fromkeys(interleaved) if other != member]
 
@@ -64,7 +69,9 @@ def _neighbours(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]
     tail whose file is still there.
     """
     end = series.stream_end(member)
-    max_seconds_apart = LONG_PAUSE + _NEIGHBOURS_EACH_SIDE * (end.seconds if end else 0.0)
+    max_seconds_apart = min(
+        LONG_PAUSE + _NEIGHBOURS_EACH_SIDE * (end.seconds if end else 0.0), _MAX_SECONDS_APART
+    )
     nearest_files = [
         *islice(series.earlier_by_name(member), _NEIGHBOURS_EACH_SIDE),
         *islice(series.later_by_name(member), _NEIGHBOURS_EACH_SIDE),

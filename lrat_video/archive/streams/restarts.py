@@ -24,6 +24,8 @@ three ways:
 3. Tuesday's run counts on from seg6 instead, but repeats Monday's timestamps. If seg6 is missing, seg7 seems
    to follow Monday's seg0. But seg1, which lies between seg0 and seg7 by name, already follows seg0.
 
+``is_one_run`` also refuses a join that passes over a very short segment which cannot be read.
+
 Files that were copied or uploaded late are out of order too, as in cases 1 and 2. Two things tell a new run
 from such files. The archive may hold a different file under the same name, and ``is_after_recorder_restart``
 looks at the pattern of modification times.
@@ -40,15 +42,34 @@ from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
 # A stream is followed back through at most this many segments, to see whether those segments were uploaded
 # late and fill a gap between older files.
 _MAX_LATE_SEGMENTS = 20
+# A gap between two segments' timestamps of at most this many seconds is too short to hold a frame.
+_MAX_EXACT_GAP_SECONDS = 0.01
 
 
 def is_one_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the recorder wrote ``previous`` and ``member`` without restarting in between."""
+    """Whether no restart of the recorder, and no unreadable footage, lies between two segments."""
     return not (
         _was_written_by_a_later_run(series, previous, member)
         or _is_left_from_an_earlier_run(series, previous, member)
         or _has_a_nearer_successor(series, previous, member)
+        or _skips_an_unreadable_segment(series, previous, member)
     )
+
+
+def _skips_an_unreadable_segment(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether the timestamps of the two leave a gap, and an unreadable file lies between them by name.
+
+    A transport stream of a frame or two is too short for FFmpeg to recognise, and yet may hold the keyframe
+    that ``member`` needs. The gap that it leaves is small enough to pass for jitter.
+    """
+    between = next(series.earlier_by_name(member), None)
+    if between is None or name_order(between) <= name_order(previous) or series.stream_end(between):
+        return False
+    start = series.stream_start(member)
+    end_time = series.end_time(previous)
+    if start is None or start.time is None or end_time is None:
+        return False
+    return start.time - end_time > _MAX_EXACT_GAP_SECONDS
 
 
 def _was_written_by_a_later_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:

@@ -46,7 +46,7 @@ import sys
 import time
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from ...base.errors import BusyError
 from ...base.files import lock_folder, rename_durably, sync_to_disk, translate_write_errors
@@ -130,14 +130,13 @@ def _may_be_continued(member: SeriesMember, series: SeriesIndex) -> bool:
 
     Where ``archive`` is unsure, it stores that last group to be safe. A replacement cannot, so its test,
     ``ends_inside_a_gop``, is made stricter for one case: a segment with no predecessor, with a time or a
-    counter in its name, in a format that can be cut anywhere. The last group of such a segment counts as
+    counter in its path, in a format that can be cut anywhere. The last group of such a segment counts as
     whole only if it is exactly as long as the longest of its other groups, or if the recorder's next file
     began after a long pause.
     """
     start = series.stream_start(member)
     end = series.stream_end(member)
-    has_a_counter = last_number(PurePosixPath(member.name).name) is not None
-    is_named_as_a_segment = time_in(member.name) is not None or has_a_counter
+    is_named_as_a_segment = time_in(member.name) is not None or last_number(member.name) is not None
     if start and end and start.is_cuttable and is_named_as_a_segment and not predecessor(series, member):
         following = next(series.later_by_name(member), None)
         return end.last_gop_length != end.longest_gop_length and not (

@@ -42,8 +42,9 @@ from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
 # A stream is followed back through at most this many segments, to see whether those segments were uploaded
 # late and fill a gap between older files.
 _MAX_LATE_SEGMENTS = 20
-# A gap between two segments' timestamps of at most this many seconds is too short to hold a frame.
-_MAX_EXACT_GAP_SECONDS = 0.01
+# A gap between two segments' timestamps of at most this many seconds is too short for a frame, at up to
+# 30 frames a second.
+_MAX_EXACT_GAP_SECONDS = 0.03
 
 
 def is_one_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:

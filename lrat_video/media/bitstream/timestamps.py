@@ -22,8 +22,6 @@ _MAX_STEP_ACROSS_WRAP = 3600.0
 _MAX_REORDERED_FRAMES = 16
 # A frame's stated duration of one tick is believed only if frames are at most this many ticks apart.
 _MAX_STEP_FOR_ONE_TICK = 4
-# A timestamp that steps back by at most this many frames is jitter, and no reset of the clock.
-_MAX_JITTER_FRAMES = 2
 
 
 class TimestampFixer:
@@ -95,9 +93,9 @@ class TimestampFixer:
 class FrameClock:
     """Gives frames rising times from 0, even if the file's timestamps are missing, repeat or jump back.
 
-    A jump back is taken for a reset of the file's clock, and all later frames are moved on by it. A timestamp
-    that repeats, or steps back only a little, moves just the frames near it. Recorders that stamp frames on
-    arrival write such timestamps all the time, and moving all later frames would stretch the recording.
+    A step back is taken for a reset of the file's clock, and all later frames are moved on by it. A frame
+    whose timestamp repeats the last one is put one tick later, and no others are moved. Recorders that stamp
+    frames on arrival repeat timestamps all the time, so moving all later frames would stretch the recording.
 
     Attributes:
         usual_duration: The ticks that a frame lasts at the nominal frame rate.
@@ -112,6 +110,7 @@ class FrameClock:
         self.time = -usual_duration
         self.duration = usual_duration
         self._last_timestamp = 0
+        self._has_risen = False
 
     def next_timing(self, frame: av.VideoFrame | None) -> tuple[int, int]:
         """Return the next frame's time and duration, in ticks. Pass None if the format has no times."""
@@ -132,17 +131,14 @@ class FrameClock:
     def _time_of(self, timestamp: int) -> int:
         """Return the time of the next frame, which has this timestamp, and change ``offset`` at a reset."""
         last_frame_end = self.time + self.duration
-        step = timestamp - self._last_timestamp
-        self._last_timestamp = timestamp
-        if self.offset is None or step < -_MAX_JITTER_FRAMES * self.usual_duration:
+        is_first = self.offset is None
+        if self.offset is None or timestamp < self._last_timestamp:
             self.offset = last_frame_end - timestamp
+        self._has_risen |= not is_first and timestamp > self._last_timestamp
+        self._last_timestamp = timestamp
 
-        if timestamp + self.offset > self.time:
-            return timestamp + self.offset
-        if step <= 0:
-            return last_frame_end
-        # Earlier frames were moved past this timestamp. Take half steps until the timestamps catch up.
-        return self.time + max(self.duration // 2, 1)
+        # Timestamps that have never risen tell nothing, so the frames follow at the nominal rate.
+        return max(timestamp + self.offset, self.time + 1) if self._has_risen else last_frame_end
 
 
 class PacketTiming(NamedTuple):

@@ -34,7 +34,7 @@ from .ticks import BandChange, TickFinder
 # A frame waits until this many seconds of later frames have come.
 _LOOK_AHEAD_SECONDS = 1.5
 # To bound memory, the wait ends sooner if the waiting frames have more pixels than this in all.
-_MAX_LOOK_AHEAD_PIXELS = 50_000_000
+_MAX_LOOK_AHEAD_PIXELS = 44_000_000
 # Whatever those two limits say, a frame waits for this many later frames, or for the end of its clip.
 _MIN_LOOK_AHEAD_FRAMES = 8
 # A frame is marked and handed on with the channels of up to this many frames after it.
@@ -47,6 +47,9 @@ _SAMPLE_SECONDS = 0.23
 _SAMPLE_LIFE_SECONDS = 5.0
 # Older samples stay if fewer than this many would be left, as at a low frame rate.
 _MIN_SAMPLES = 21
+# Until there are this many samples, the scene is learnt afresh each time. The first few show too little of
+# how leaves vary, and a variance that is built on may grow only slowly.
+_MIN_SAMPLES_TO_BUILD_ON = 12
 
 
 class AnalysedFrame(NamedTuple):
@@ -169,7 +172,8 @@ class SceneModel:
         while len(samples) > _MIN_SAMPLES and samples[0].seconds < seconds - _SAMPLE_LIFE_SECONDS:
             samples.popleft()
         self._next_learning = seconds + _LEARNING_SECONDS
-        return learn_scene([sample.channels for sample in samples], self._learnt)
+        previous = self._learnt if len(samples) >= _MIN_SAMPLES_TO_BUILD_ON else None
+        return learn_scene([sample.channels for sample in samples], previous)
 
 
 def _is_far_enough_ahead(waiting: deque[_ReducedFrame]) -> bool:

@@ -244,10 +244,10 @@ def test_a_segment_does_not_follow_an_earlier_one_whose_time_the_clock_has_passe
     )
 
 
-def put_slowly(suffix, date, cuts, names, modified, keyint=10):
+def put_slowly(suffix, date, cuts, names, modified, parameters="keyint=10:bframes=0"):
     """Write a run of one frame a second, cut at these frames, with these seconds as names and file times."""
     frames = np.concatenate([coded(range(cuts[-1])), coded([date] * cuts[-1])], axis=1)
-    whole = film(Path("whole.ts"), frames, rate=1, parameters=f"keyint={keyint}:bframes=0", crf=20)
+    whole = film(Path("whole.ts"), frames, rate=1, parameters=parameters, crf=20)
     with av.open(str(whole)) as container:
         packets = [packet for packet in container.demux(video=0) if packet.size]
         for (first, end), name, seconds in zip(pairwise(cuts), names, modified, strict=True):
@@ -300,13 +300,8 @@ def test_a_clock_that_is_set_back_by_a_few_segments_costs_no_frames(
 
 
 def test_a_short_mp4_that_ends_where_another_starts_below_zero_is_not_its_lead_in(run):
-    frames = np.concatenate([coded(range(37)), coded([MONDAY] * 37)], axis=1)
-    whole = film(Path("whole.ts"), frames, rate=1, parameters="keyint=15:bframes=2:b-adapt=0", crf=20)
-    with av.open(str(whole)) as container:
-        packets = [packet for packet in container.demux(video=0) if packet.size]
-        for first, end in pairwise([0, 4, 7, 17, 27, 37]):
-            data = muxed(packets[first:end], container.streams.video[0], ".mp4")
-            aged(rewrite(f"rec/gate/{dated_name(LONG_AGO + first)}.mp4", data), LONG_AGO + end)
+    cuts = [0, 4, 7, 17, 27, 37]
+    put_slowly(".mp4", MONDAY, cuts, cuts[:-1], cuts[1:], parameters="keyint=15:bframes=2:b-adapt=0")
     assert archive_and_delete() == []
     assert stored_frames() == frames_of(MONDAY, range(37))
 

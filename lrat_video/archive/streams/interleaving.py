@@ -34,12 +34,13 @@ _MIN_LENGTH_SHARE = 0.75
 def interleaved_neighbours(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
     """Return the segments and tails that are interleaved with ``member``, which are usually none.
 
-    They are the other two of each three that follow each other by name, include ``member``, and have their
-    middle one wedged.
+    Each run of three consecutive names that includes ``member`` is tested. If its middle segment is wedged,
+    the two that are not ``member`` go into the result.
     """
-    if time_in(member.name) is None or series.stream_end(member) is None:
+    end = series.stream_end(member)
+    if time_in(member.name) is None or end is None:
         return []
-    members = sorted([member, *_neighbours(series, member)], key=name_order)
+    members = sorted([member, *_neighbours(series, member, end.seconds)], key=name_order)
     lengths = _real_lengths(series, members)
 
     interleaved = []
@@ -61,17 +62,14 @@ def _is_wedged(length: float, free_seconds: float) -> bool:
     return free_seconds <= min(length / 2, MAX_JITTER_SECONDS) and length - free_seconds > MAX_JITTER_SECONDS
 
 
-def _neighbours(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
+def _neighbours(series: SeriesIndex, member: SeriesMember, length: float) -> list[SeriesMember]:
     """Return the nearest tails, and the nearest files by name that were written about when ``member`` was.
 
     Files that were written long apart are left out. They may be two passes, as in the hour that repeats in
     autumn, but then the modification times tell the passes apart. Also left out are unreadable files, and a
-    tail whose file is still there.
+    tail whose file is still there. ``length`` is the seconds that ``member`` lasts.
     """
-    end = series.stream_end(member)
-    max_seconds_apart = min(
-        LONG_PAUSE + _NEIGHBOURS_EACH_SIDE * (end.seconds if end else 0.0), _MAX_SECONDS_APART
-    )
+    max_seconds_apart = min(LONG_PAUSE + _NEIGHBOURS_EACH_SIDE * length, _MAX_SECONDS_APART)
     nearest_files = [
         *islice(series.earlier_by_name(member), _NEIGHBOURS_EACH_SIDE),
         *islice(series.later_by_name(member), _NEIGHBOURS_EACH_SIDE),

@@ -90,22 +90,23 @@ class LeadInFinder:
         if start is None or not start.needs_lead_in:
             return LeadInChoice(None)
 
-        is_in_doubt = start.lacks_pictures and self._crosses_interleaved_passes(member)
-        if start.lacks_pictures and not is_in_doubt:
-            candidates = self._candidates(member, start.codec)
+        is_in_doubt = False
+        if start.lacks_pictures:
+            chain = self.chain_before(member)
+            is_interleaved = self._crosses_interleaved_passes(member, self._from_last_keyframe(chain))
+            candidates = [] if is_interleaved else self._candidates(member, chain, start.codec)
             lead_in = self._choose(member, candidates)
             if lead_in:
                 return LeadInChoice(lead_in)
-            is_in_doubt = bool(candidates)
+            is_in_doubt = is_interleaved or bool(candidates)
         sets_only = self._lead_in_of(member, [], start.codec)
         return LeadInChoice(sets_only if sets_only.tail.sets else None, is_in_doubt)
 
-    def _crosses_interleaved_passes(self, member: SeriesMember) -> bool:
-        """Whether a join since the last keyframe lacks timestamps and is among interleaved passes.
+    def _crosses_interleaved_passes(self, member: SeriesMember, chain: list[SeriesMember]) -> bool:
+        """Whether a join from ``chain`` up to ``member`` is among interleaved passes and lacks timestamps.
 
-        If nothing fits before ``member``, the answer is whether ``member`` itself is among such passes.
+        If the chain is empty, the answer is whether ``member`` itself is among such passes.
         """
-        chain = self._from_last_keyframe(self.chain_before(member))
         if not chain:
             return bool(interleaved_neighbours(self.series, member))
         return any(
@@ -114,9 +115,8 @@ class LeadInFinder:
             for previous, following in pairwise([*chain, member])
         )
 
-    def _candidates(self, member: SeriesMember, codec: str) -> list[_Candidate]:
-        """Return the lead-ins of the likeliest chain and of its alternatives, if they are decodable."""
-        chain = self.chain_before(member)
+    def _candidates(self, member: SeriesMember, chain: list[SeriesMember], codec: str) -> list[_Candidate]:
+        """Return the lead-ins of the likeliest ``chain`` and of its alternatives, if they are decodable."""
         chains = [chain, *self._other_chains(member, self._from_last_keyframe(chain))]
 
         candidates = []

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from lrat_video import archive, open_lrat
-from lrat_video.archive.streams import trial_decoding
+from lrat_video.archive.streams import lead_ins, trial_decoding
 from lrat_video.archive.streams.trial_decoding import jumped_share
 from lrat_video.base.times import SECONDS_PER_DAY
 from tests.cameras import film
@@ -382,6 +382,34 @@ def test_a_raw_segment_is_not_decoded_across_a_missing_one(run, put_in_phase):
     put_in_phase(".h264", TUESDAY, {number: 3 * number for number in range(4, 8)})
     assert dated_name(LONG_AGO + 12) + ".h264" in archive_and_delete()
     assert stored_frames() == frames_of(MONDAY, range(25)) + frames_of(TUESDAY, range(40, 75))
+
+
+def test_a_raw_segment_waits_for_a_late_one_even_if_the_pictures_cannot_tell(run, monkeypatch):
+    # In a still scene, a wrong lead-in leaves no jump.
+    monkeypatch.setattr(lead_ins, "jump_at_keyframe", lambda *_: 0.0)
+    cuts = np.array([0, *range(5, 100, 10)])
+    put_slowly(".h264", MONDAY, cuts, names=cuts[:-1], modified=cuts[1:])
+    late_paths = [Path("rec/gate", dated_name(LONG_AGO + start) + ".h264") for start in (25, 55)]
+    for path in late_paths:
+        path.rename(path.name)
+    assert {dated_name(LONG_AGO + start) + ".h264" for start in (35, 65)} <= set(archive_and_delete())
+    for path in late_paths:
+        os.rename(path.name, path)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(95))
+
+
+@pytest.mark.parametrize(
+    ("cuts", "names"),
+    [
+        pytest.param([0, 15, 35, 55, 63, 83, 103], range(0, 120, 20), id="the frame rate drops"),
+        pytest.param([0, 5, 15, 25, 55, 65, 75], [0, 10, 30, 50, 110, 130], id="one segment is long"),
+    ],
+)
+def test_an_uneven_raw_stream_has_no_hole(run, cuts, names):
+    put_slowly(".h264", MONDAY, cuts, names, modified=[*names[1:], names[-1] + 20])
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(cuts[-1]))
 
 
 def test_two_cameras_whose_segments_end_together_but_start_apart_are_not_mixed(run):

@@ -20,25 +20,22 @@ their names. Modification times help to rank the segments that fit, and are enou
 counter starts again. ``predecessors.py`` chooses among the segments that fit.
 """
 
-import statistics
 from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
 from ...recorders.records import MAX_JITTER_SECONDS, timestamps_meet
+from .lengths import are_written_long_apart, estimate_length
 from .names import last_number, name_step, seconds_elapsed, time_in
 from .series import SeriesIndex, SeriesMember, differ_in_label
 
-# If more seconds than this lie between two segments, the recorder may have restarted between them.
-LONG_PAUSE = 600.0
 # A step of more than this many usual steps is nearer to two steps than to one, so a segment may be missing.
 HOLE_STEP_RATIO = 1.5
 # This many files on either side of a segment, in the order of their names, are tried as its neighbour.
 _MAX_TRIED = 3
-# A segment with timestamps is taken to last at most this many times as long as its packets say.
+# A segment is taken to last at most this many times as long as its timestamps, or else the steps, show.
 _MAX_STRETCH = 1.25
-# A segment without timestamps may last up to this many times its apparent length, as its frame rate is a
-# guess.
+# If neither shows its length, a segment may last up to this many times its length at the guessed frame rate.
 _MAX_GUESSED_STRETCH = 6.0
 # Some recorders start the timestamps afresh in each segment. A segment is taken to start afresh if its first
 # timestamp is at most this many seconds, or is this near to the first timestamp of the segment before.
@@ -139,22 +136,10 @@ def candidates_after(series: SeriesIndex, member: SeriesMember) -> list[SeriesMe
     return [*islice(series.later_by_time(member), 1), *islice(series.later_by_name(member), _MAX_TRIED)]
 
 
-def are_written_long_apart(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
-    """Whether the modification times show a long pause between two segments, or a clearly wrong order.
-
-    The order is clearly wrong if ``previous`` was modified more than ``LONG_PAUSE`` seconds after ``member``.
-    """
-    end = series.stream_end(member)
-    # A file is last modified when it ends, so the two times normally differ by the length of ``member``.
-    # Copying files without their times makes the times nearly equal, and that must not count as a pause.
-    max_step = (end.seconds if end else 0.0) + LONG_PAUSE
-    return not -LONG_PAUSE <= member.modified - previous.modified <= max_step
-
-
 def _may_skip_a_segment(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
     """Whether the step between the times in two segments' names is much longer than usual."""
     elapsed = seconds_elapsed(previous.name, member.name)
-    return elapsed is not None and elapsed > HOLE_STEP_RATIO * _usual_step(series, previous, member)
+    return elapsed is not None and elapsed > HOLE_STEP_RATIO * estimate_length(series, previous, member).usual
 
 
 def names_show_an_overlap(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -176,26 +161,6 @@ def names_meet(series: SeriesIndex, previous: SeriesMember, member: SeriesMember
     if not end or end.time is None or step is None:
         return False
     return abs(step - end.seconds) <= MAX_JITTER_SECONDS
-
-
-def _usual_step(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> float:
-    """Return the seconds that are expected between the times in the names of two consecutive segments.
-
-    The expected step is the length of ``previous``. But that length may rest on a guessed frame rate, so the
-    median of up to three neighbouring steps is used instead if it is longer. They are the step into
-    ``previous`` from the file before it by name, the same from the file before it by modification time, and
-    the step after ``member``. The first two usually agree, and then decide. They differ in the hour that
-    repeats in autumn, where the first may come from the other pass.
-    """
-    pairs = [
-        (next(series.earlier_by_name(previous), None), previous),
-        (next(series.earlier_by_time(previous), None), previous),
-        (member, next(series.later_by_time(member), None)),
-    ]
-    steps = [name_step(first.name, second.name) for first, second in pairs if first and second]
-    forward_steps = [step for step in steps if step and step > 0]
-    end = series.stream_end(previous)
-    return max(end.seconds if end else 0.0, statistics.median_high(forward_steps or [0.0]))
 
 
 def timestamps_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -241,14 +206,12 @@ def names_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: Se
     end = series.stream_end(previous)
     if end is None:
         return False
-    max_seconds = _MAX_STRETCH * end.seconds
-    if end.time is None:
-        # Without timestamps, the length rests on a guessed frame rate. If the true rate is very low, even
-        # ``_MAX_GUESSED_STRETCH`` is too little, and only the steps between other names show the length.
-        usual_step = _usual_step(series, previous, member)
-        max_seconds = max(_MAX_GUESSED_STRETCH * end.seconds, _MAX_STRETCH * usual_step)
     elapsed = seconds_elapsed(previous.name, member.name)
     if elapsed is not None:
+        max_seconds = _MAX_STRETCH * end.seconds
+        if end.time is None:
+            length = estimate_length(series, previous, member)
+            max_seconds = (_MAX_STRETCH if length.is_measured else _MAX_GUESSED_STRETCH) * length.usual
         return elapsed <= max_seconds + MAX_JITTER_SECONDS
     previous_number = last_number(previous.name)
     return previous_number is not None and last_number(member.name) == previous_number + 1

@@ -14,19 +14,17 @@ modification times show no such sign. Doubting those joins would make healthy
 streams lose frames, since the test on the pictures cannot tell a false join from a light being switched on.
 """
 
-import math
-from itertools import islice, pairwise
+from itertools import islice
 
 from ...base.times import SECONDS_PER_DAY
 from .contiguity import (
     HOLE_STEP_RATIO,
-    LONG_PAUSE,
-    are_written_long_apart,
     modification_times_are_contiguous,
     names_are_contiguous,
     names_show_an_overlap,
     timestamps_are_contiguous,
 )
+from .lengths import LONG_PAUSE, are_written_long_apart, estimate_length
 from .names import seconds_elapsed, time_in
 from .series import SeriesIndex, SeriesMember, name_order
 
@@ -35,8 +33,6 @@ from .series import SeriesIndex, SeriesMember, name_order
 _UNSET_CLOCK_ERROR = 365 * SECONDS_PER_DAY
 # Names have whole seconds, so two steps between them may differ by this much in a steady recording.
 _NAME_ROUNDING_SECONDS = 1.0
-# The step at a join is compared with this many steps before it.
-_EARLIER_STEPS = 3
 
 
 def is_join_in_doubt(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -78,20 +74,14 @@ def _names_show_a_hole(series: SeriesIndex, previous: SeriesMember, member: Seri
 
     For example, if segments last a minute and 12:00:00 is followed by 12:02:00, then 12:01:00 is missing.
 
-    The step is compared with the length of ``previous``. Because that length may rest on a guessed frame
-    rate, the shortest of the earlier steps is used instead if it is longer. The shortest step is chosen, and
-    not the usual one, to err towards doubt: an overlooked hole may cost frames, while a false alarm only
-    causes the pictures to be checked.
+    The step is compared with the shortest length that ``previous`` may have, to err towards doubt. An
+    overlooked hole may cost frames, while a false alarm only causes the pictures to be checked.
     """
     # ``seconds_elapsed`` allows for an hour's change of the clocks, and is infinite if names go backwards.
     elapsed = seconds_elapsed(previous.name, member.name)
-    end = series.stream_end(previous)
-    if elapsed is None or end is None:
+    if elapsed is None:
         return False
-    names = [other.name for other in (previous, *islice(series.earlier_by_name(previous), _EARLIER_STEPS))]
-    steps = [seconds_elapsed(earlier, later) for later, earlier in pairwise(names)]
-    shortest_step = min((step for step in steps if step and math.isfinite(step)), default=0.0)
-    expected = max(round(end.seconds, 3), shortest_step)
+    expected = round(estimate_length(series, previous, member).shortest, 3)
     return elapsed > max(HOLE_STEP_RATIO * expected, expected + _NAME_ROUNDING_SECONDS)
 
 

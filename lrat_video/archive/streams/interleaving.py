@@ -15,11 +15,11 @@ timestamps of their packets meet, and ``dependencies.py`` keeps the originals. T
 choose there: after a segment from a few seconds later, they often look no worse than after the right one.
 """
 
-from itertools import islice, pairwise
+from itertools import islice
 
 from ...recorders.records import MAX_JITTER_SECONDS
-from .contiguity import LONG_PAUSE
-from .names import name_step, seconds_elapsed, time_in
+from .lengths import LONG_PAUSE, estimate_length
+from .names import name_step, time_in
 from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
 
 # This many files on either side of a segment, in the order of their names, are its neighbours.
@@ -27,8 +27,6 @@ _NEIGHBOURS_EACH_SIDE = 3
 # A file that was written more seconds before or after a segment is never its neighbour. This is well under
 # the hour that lies between the two passes in autumn.
 _MAX_SECONDS_APART = 1800.0
-# A raw segment is used to judge the frame rate if it is at least this share of the longest one nearby.
-_MIN_LENGTH_SHARE = 0.75
 
 
 def interleaved_neighbours(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
@@ -41,7 +39,7 @@ def interleaved_neighbours(series: SeriesIndex, member: SeriesMember) -> list[Se
     if time_in(member.name) is None or end is None:
         return []
     members = sorted([member, *_neighbours(series, member, end.seconds)], key=name_order)
-    lengths = _real_lengths(series, members)
+    lengths = {other: _longest_length(series, other, member) for other in members}
 
     interleaved = []
     for first, middle, last in zip(members, members[1:], members[2:], strict=False):
@@ -80,25 +78,9 @@ def _neighbours(series: SeriesIndex, member: SeriesMember, length: float) -> lis
     return [other for name, other in by_name.items() if name != member.name and series.stream_end(other)]
 
 
-def _real_lengths(series: SeriesIndex, members: list[SeriesMember]) -> dict[SeriesMember, float]:
-    """Return the seconds that each of ``members`` lasts. They must be readable, and sorted by name.
-
-    A raw stream has no timestamps, and its frame rate may be a guess. If the steps between its names show
-    that its segments last longer than they seem to, the lengths are stretched to match.
-    """
-    ends = {member: end for member in members if (end := series.stream_end(member))}
-    longest = max(end.seconds for end in ends.values())
-    ratios = []
-    for first, second in pairwise(members):
-        end = ends[first]
-        step = seconds_elapsed(first.name, second.name)
-        start = series.stream_start(second)
-        # A step tells nothing if it may span a pause, after which a segment starts at a keyframe, or the
-        # deleted files next to a tail. Nor does it after a short segment, since names are rounded.
-        is_unbroken = start is not None and start.lacks_pictures and not first.stored_segment
-        if end.time is None and step and is_unbroken and end.seconds > _MIN_LENGTH_SHARE * longest:
-            ratios.append(step / end.seconds)
-
-    # A single long step may be due to a missing segment, so the second largest ratio is taken.
-    stretch = max(sorted(ratios)[-2], 1.0) if len(ratios) > 1 else 1.0
-    return {member: stretch * end.seconds for member, end in ends.items()}
+def _longest_length(series: SeriesIndex, segment: SeriesMember, member: SeriesMember) -> float:
+    """Return the most seconds that a neighbour of ``member`` may last. Its timestamps tell, if it has any."""
+    end = series.stream_end(segment)
+    if end and end.time is not None:
+        return end.seconds
+    return estimate_length(series, segment, member).longest

@@ -165,6 +165,7 @@ class StreamEnd(NamedTuple):
         last_gop_length: The packets from its last keyframe on.
         longest_gop_length: The most packets between two of its keyframes, or 0 if it has no two.
         refresh_starts: How many of its keyframes are no intra pictures, and only begin an intra refresh.
+        packet_count: How many video packets it has. 0 for a stored tail, which does not record that.
     """
 
     codec: str
@@ -176,6 +177,7 @@ class StreamEnd(NamedTuple):
     last_gop_length: int = 0
     longest_gop_length: int = 0
     refresh_starts: int = 0
+    packet_count: int = 0
 
 
 class _VideoPacket(NamedTuple):
@@ -226,6 +228,7 @@ def read_stream_end(path: Path) -> StreamEnd:
         last_gop_length=collector.last_gop_length,
         longest_gop_length=collector.longest_gop_length,
         refresh_starts=collector.refresh_starts,
+        packet_count=collector.packet_count,
     )
 
 
@@ -257,6 +260,7 @@ class _TailCollector:
         self.last_gop_length = 0
         self.longest_gop_length = 0
         self.refresh_starts = 0
+        self.packet_count = 0
         self._sets = ParameterSets(earlier_tail.codec)
         self._gops: list[_Gop] = []
         self._last_gop_bytes = 0
@@ -305,6 +309,7 @@ class _TailCollector:
             self.last_gop_length += 1
 
         self._update_sets(packet.units)
+        self.packet_count += 1
         self.seconds += packet.duration
         self.end_time = None if packet.decoded_at is None else packet.decoded_at + packet.duration
 

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from .tensor.model import Fit
     from .tensor.rank import estimate_rank
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 __all__ = [
     "DamagedFileError",
     "Fit",

@@ -17,7 +17,7 @@ from click.testing import CliRunner
 
 from lrat_video import InputError, archive, open_lrat, search
 from lrat_video.archive.catalogue.database import CATALOGUE_NAME
-from lrat_video.archive.verify import cache
+from lrat_video.archive.verify import cache, comparison, verifier
 from lrat_video.archive.verify.verifier import Verifier
 from lrat_video.base.times import SECONDS_PER_DAY
 from lrat_video.base.walker import FileStamp
@@ -94,6 +94,17 @@ def test_rot_in_the_formats_version_voids_the_verification(rotten, version):
     data[4] = version
     rotten.write_bytes(data)
     assert is_stored_again(archive("rec", "arc"))
+
+
+def test_a_verification_by_another_version_lists_nothing(gate, monkeypatch):
+    assert archive("rec", "arc")["kept"] == GATE
+    # A later version finds a fault that this one passed.
+    monkeypatch.setattr(comparison, "_MAX_TIME_ERROR_TICKS", -1)
+    assert archive("rec", "arc")["kept"] == GATE
+    monkeypatch.setattr(verifier, "__version__", "99")
+    result = archive("rec", "arc")
+    assert result["kept"] == []
+    assert "other times" in result["recordings"][0]["reason"]
 
 
 def test_an_old_verification_is_renewed_however_large_the_archive(rotten, monkeypatch):

@@ -245,7 +245,7 @@ def _compare_frames_and_sound(
         number = next(packet_numbers)
         if not lrat_file.has_packet(segment, packet, time_offset + float(packet.time * track.tick)):
             kind = LossKind.SOUND if track.is_sound else LossKind.SUBTITLES
-            text = f"The archive lacks some or all of its {kind}."
+            text = f"The archive lacks some or all of its {kind}, or has that at other times."
             comparison.missing_packets[number] = Shortfall(text, kind)
 
     with closing(read_ahead(source, check_packet)) as original_frames:

@@ -96,6 +96,18 @@ def test_a_shadow_leaves_no_trail_on_a_plain_wall(run):
     assert np.sqrt(block_means(patch_errors**2, 4).max()) < 2.4
 
 
+def test_a_plain_wall_gets_no_blocks_while_the_exposure_changes(run):
+    _, figure = passer_by(120)
+    wall = np.linspace(90, 200, WIDTH) + np.linspace(0, 30, HEIGHT)[:, None]
+    gains = 1 + 0.06 * np.sin(np.arange(len(figure)) / 6)
+    recording("a.mp4", np.rint(gains[:, None, None] * np.where(figure, 30, wall)).astype(np.uint8), crf=1)
+    run("shrink", "a.mp4", "-o", "b.mp4")
+    original, shown = original_and_shown("a.mp4", "b.mp4")[0]
+    # The figure walks below the top two rows of cells.
+    cell_errors = block_means(original[:, :32].astype(float) - shown[:, :32], 16)
+    assert np.mean(np.abs(np.diff(cell_errors, axis=2)) > 2) < 0.02
+
+
 def test_still_frames_are_left_out_but_the_clock_runs_and_keyframes_come(run):
     recording("a.mp4", passer_by()[0][:1].repeat(95, axis=0), parameters="keyint=5")
     run("shrink", "a.mp4", "-o", "b.mp4", "--keyframes", "4s")

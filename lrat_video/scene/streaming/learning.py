@@ -35,6 +35,7 @@ from ...base.jit import int32, kernel, uint64
 from ...base.planes import downsample_by_two
 from ..background import temporal_order_statistic
 from ..grid import means_4x4, repeat_cells
+from .light import relight
 from .patches import LUMA, MOTION, SMOOTHED_LUMA
 
 # Energies are measured on at most this many of the samples, which bounds the time that learning takes.
@@ -159,8 +160,8 @@ def learn_scene(samples: Sequence[np.ndarray], previous: LearntScene | None) -> 
     counter_scores = _counter_scores(background[MOTION], previous)
     np.minimum(background[MOTION], _MAX_NOISE_MOTION, out=background[MOTION])
 
-    present = _present_variances(samples, background)
     luma_means = means_4x4(background[[LUMA, SMOOTHED_LUMA]])
+    present = _present_variances([_in_light_of(luma_means[0], sample) for sample in samples], background)
     if previous is None:
         remembered = present
         lasting_luma = luma_means[0]
@@ -179,6 +180,16 @@ def learn_scene(samples: Sequence[np.ndarray], previous: LearntScene | None) -> 
         lasting_luma=lasting_luma,
         luma_variances=downsample_by_two(variances[LUMA]),
     )
+
+
+def _in_light_of(background_means: np.ndarray, sample: np.ndarray) -> np.ndarray:
+    """Return a copy of a sample whose luma is in the light of a background with these cell means.
+
+    Smoothed luma is left as it is. Its changes must show where a large object has hidden the scene.
+    """
+    relit = sample.copy()
+    relight(relit[LUMA], means_4x4(sample[LUMA]), background_means)
+    return relit
 
 
 def _occupied_cells(luma: np.ndarray, lasting_luma: np.ndarray) -> np.ndarray:

@@ -24,17 +24,11 @@ import numpy as np
 
 from ...base.jit import float32, inner_kernel, int32, kernel, uint64
 from ..background import PATCH
-from ..grid import fast_max, interpolate_cells, maxima_4x4, means_4x4
+from ..grid import fast_max, maxima_4x4, means_4x4
 from .learning import LearntScene
+from .light import relight
 from .patches import LUMA, MOTION, SMOOTHED_LUMA, cell_shape
 from .ticks import is_in_band
-
-# The light is the median gain in a square of this many cells a side.
-_LIGHT_WINDOW_CELLS = 5
-# The gain is clipped to this factor either way, as a larger change may be a large, flat object.
-_MAX_GAIN = 1.18
-# This many levels are added to luma before a gain is measured or applied, to steady the gain near black.
-_BLACK_OFFSET = 16
 
 # A cell reaches a strength of 1 if its patches' squared differences average this many times their variances.
 _CELL_MULTIPLE = 9.0
@@ -96,9 +90,7 @@ def compare_with_scene(channels: np.ndarray, learnt: LearntScene) -> SceneCompar
     scene = learnt.background.copy()
     # Smoothed luma lags behind a change of light, so it gets a gain of its own.
     for channel, background_means in zip((LUMA, SMOOTHED_LUMA), learnt.luma_means, strict=True):
-        ratios = (means_4x4(channels[channel]) + _BLACK_OFFSET) / (background_means + _BLACK_OFFSET)
-        gains = cv2.medianBlur(ratios, _LIGHT_WINDOW_CELLS)
-        _apply_light(scene[channel], interpolate_cells(np.clip(gains, 1 / _MAX_GAIN, _MAX_GAIN, out=gains)))
+        relight(scene[channel], background_means, means_4x4(channels[channel]))
     # A patch with less motion than the background's must not count as different.
     np.minimum(scene[MOTION], channels[MOTION], out=scene[MOTION])
 
@@ -108,19 +100,6 @@ def compare_with_scene(channels: np.ndarray, learnt: LearntScene) -> SceneCompar
     return SceneComparison(
         scene=scene[:SMOOTHED_LUMA], looks=strengths[:MOTION].max(axis=0), motions=strengths[MOTION]
     )
-
-
-@kernel
-def _apply_light(luma: np.ndarray, gains: np.ndarray) -> None:
-    """Multiply each patch's luma by its gain, in place, counting levels from ``_BLACK_OFFSET`` under zero.
-
-    ``luma`` is (patch rows, patch columns) uint8. ``gains`` is float32, and may have more rows and columns.
-    """
-    black = float32(_BLACK_OFFSET)
-    for y in range(uint64(luma.shape[0])):
-        for x in range(uint64(luma.shape[1])):
-            level = int32((float32(luma[y, x]) + black) * gains[y, x] - black + float32(0.5))
-            luma[y, x] = min(max(level, int32(0)), int32(255))
 
 
 @kernel

@@ -11,7 +11,7 @@ cell is then *painted* for one of four reasons:
 
 1. It is marked, or was in the frame before, and its pixels have changed. It gets the original's pixels.
 2. Its scene has *drifted* since it last got the original's pixels, as when the light changes. It gets them
-   again, though only in a picture that is sent for another reason.
+   again, though only in a picture that is sent for another reason. A smooth surface is renewed in one piece.
 3. It nears the floor, as leaves do. It gets a smooth *correction*, and keeps its old detail (``cells.py``).
 4. It is smooth, and an object has left a faint *trail* in it. It gets the original's pixels at a fine
    quantiser, again only in a picture that is sent anyway.
@@ -69,10 +69,13 @@ _RESEND_SHARE = 0.2
 _DRIFT_SHARE = 0.27
 # The second is this many standard deviations of the cell's usual variation.
 _DRIFT_DEVIATIONS = 2.0
-# So that no seam is left, other cells in this square around a drifted cell are replaced with it.
-_NEIGHBOURHOOD = np.ones((7, 7), np.uint8)
-# Those are the cells whose squared drift is above this share of their own limit.
-_NEIGHBOUR_DRIFT_SHARE = 0.3
+# So that no seam is left, the smooth cells in this square around a smooth, drifted cell are replaced with it.
+_NEIGHBOURHOOD = np.ones((15, 15), np.uint8)
+# That leaves out those whose scene has changed by less than this many levels rms.
+_MIN_NEIGHBOUR_DRIFT_LEVELS = 1.0
+# Texture hides a seam or a trail. A cell is *smooth* if the rms step between its pixels is under this many
+# levels.
+_MAX_SMOOTH_LEVELS = 4.0
 
 # Cells are checked for trails this often, and each once it has been unmarked for this long, in seconds.
 _TRAIL_SECONDS = 0.3
@@ -80,8 +83,6 @@ _TRAIL_SECONDS = 0.3
 _TRAIL_LEVELS = 1.5
 # This multiple of the cell's usual variance is allowed besides, since two noisy frames differ by that much.
 _TRAIL_VARIANCE_MULTIPLE = 2.0
-# Texture hides a trail. A cell counts only if the rms step between its pixels is under this many levels.
-_MAX_TRAIL_TEXTURE_LEVELS = 4.0
 # A trail is painted over at this many steps under the base QP. The objects' QP is too coarse to remove it.
 _TRAIL_QP_DROP = 6
 
@@ -245,7 +246,6 @@ class Replenisher:
         """
         frame = analysed.frame
         planes = frame.planes
-        colour = self._clip.colour
         is_object = analysed.marks | self._previous_marks
         has_changed = self._changed_cells(planes, is_object)
         nears_floor = self._floor_errors(analysed) > _CORRECTION_TRIGGER_SHARE * self._floor_limit
@@ -258,13 +258,9 @@ class Replenisher:
             return None
 
         # Drift and trails are slight, and so wait for a picture that is sent anyway.
-        max_drift = np.square(self._drift_levels + _DRIFT_DEVIATIONS * np.sqrt(analysed.variances))
-        drifts = cell_errors(analysed.scene, self._sent_scene, colour) / max_drift
-        # A drift above 1 is over its limit, and takes the lesser drifts around it along.
-        has_drifted = (drifts > _NEIGHBOUR_DRIFT_SHARE) & (cv2.dilate(drifts, _NEIGHBOURHOOD) > 1)
-
+        has_drifted = self._drifted_cells(analysed, is_scene=self._is_watched & ~is_object)
         has_trail = self._cells_with_trails(analysed)
-        is_replaced = has_changed | has_trail | (has_drifted & self._is_watched & ~is_object)
+        is_replaced = has_changed | has_trail | has_drifted
         replaced = marked_indices(is_replaced)
         corrected = marked_indices(nears_floor & ~is_replaced)
         picture, canvas = self._x264.new_picture(self._shown)
@@ -296,6 +292,27 @@ class Replenisher:
             )
         return has_changed
 
+    def _drifted_cells(self, analysed: AnalysedFrame, is_scene: np.ndarray) -> np.ndarray:
+        """Return the mask of the ``is_scene`` cells that have drifted, and of the smooth ones near them."""
+        drifts = cell_errors(analysed.scene, self._sent_scene, self._clip.colour) * is_scene
+        max_drifts = np.square(self._drift_levels + _DRIFT_DEVIATIONS * np.sqrt(analysed.variances))
+        has_drifted = drifts > max_drifts
+        if not has_drifted.any():
+            return has_drifted
+
+        would_leave_seam = self._smooth_cells(analysed, has_drifted)
+        is_near = cv2.dilate(would_leave_seam.view(np.uint8), _NEIGHBOURHOOD) > 0
+        return has_drifted | self._smooth_cells(
+            analysed, is_near & (drifts >= _MIN_NEIGHBOUR_DRIFT_LEVELS**2)
+        )
+
+    def _smooth_cells(self, analysed: AnalysedFrame, candidates: np.ndarray) -> np.ndarray:
+        """Return the mask of those of the ``candidates`` that are smooth in this frame."""
+        energies = detail_energies(analysed.frame.planes[0], marked_indices(candidates)) * self._error_scale
+        is_smooth = candidates.copy()
+        is_smooth[candidates] = energies < _MAX_SMOOTH_LEVELS**2
+        return is_smooth
+
     def _cells_with_trails(self, analysed: AnalysedFrame) -> np.ndarray:
         """Return the mask of the smooth cells in which an object that has gone has left a visible trace.
 
@@ -310,9 +327,7 @@ class Replenisher:
 
         errors = cell_errors(analysed.means, self._shown_means, self._clip.colour)
         has_trail = is_due & (errors > _TRAIL_LEVELS**2 + _TRAIL_VARIANCE_MULTIPLE * analysed.variances)
-        textures = detail_energies(analysed.frame.planes[0], marked_indices(has_trail)) * self._error_scale
-        has_trail[has_trail.copy()] = textures < _MAX_TRAIL_TEXTURE_LEVELS**2
-        return has_trail
+        return self._smooth_cells(analysed, has_trail)
 
     def _cells_to_code_finely(self, luma: np.ndarray, is_painted: np.ndarray) -> np.ndarray:
         """Return the mask of the painted cells that need the objects' QP, and update how busy each cell is.

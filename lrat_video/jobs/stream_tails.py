@@ -68,7 +68,7 @@ def write_tail(writer: ContainerWriter, path: str, link: StreamLink, span: range
 
 def _tail_records(tail: StreamTail, end: StreamEnd) -> list[ExtraData]:
     """Return the section's records: JSON about the stream, the parameter sets, and one for each packet."""
-    facts = {"codec": end.codec, "time": end.time, "seconds": end.seconds}
+    facts = {"codec": end.codec, "time": end.time, "seconds": end.seconds, "packets": end.packet_count}
     return [
         ExtraData("stream", json.dumps(facts).encode()),
         ExtraData("parameter-sets", with_length_prefixes(tail.sets)),
@@ -91,6 +91,7 @@ def read_tail(file: str, segment: Segment) -> StoredTail:
             has_keyframe=bool(packets),
             is_self_contained=True,
             last_gop_length=len(packets),
+            packet_count=int(facts.get("packets", 0)),
         )
     return StoredTail(tail, end)
 

@@ -384,15 +384,19 @@ def test_a_raw_segment_is_not_decoded_across_a_missing_one(run, put_in_phase):
     assert stored_frames() == frames_of(MONDAY, range(25)) + frames_of(TUESDAY, range(40, 75))
 
 
-def test_a_raw_segment_waits_for_a_late_one_even_if_the_pictures_cannot_tell(run, monkeypatch):
+@pytest.mark.parametrize("late", [[25], [25, 55]])
+def test_a_raw_segment_waits_for_a_late_one_even_if_the_pictures_cannot_tell(run, monkeypatch, late):
     # In a still scene, a wrong lead-in leaves no jump.
     monkeypatch.setattr(lead_ins, "jump_at_keyframe", lambda *_: 0.0)
     cuts = np.array([0, *range(5, 100, 10)])
     put_slowly(".h264", MONDAY, cuts, names=cuts[:-1], modified=cuts[1:])
-    late_paths = [Path("rec/gate", dated_name(LONG_AGO + start) + ".h264") for start in (25, 55)]
+    late_paths = [Path("rec/gate", dated_name(LONG_AGO + start) + ".h264") for start in late]
+    after_holes = [start + 10 for start in late]
     for path in late_paths:
         path.rename(path.name)
-    assert {dated_name(LONG_AGO + start) + ".h264" for start in (35, 65)} <= set(archive_and_delete())
+    # On the second night, the neighbours that showed the holes are gone.
+    for _ in range(2):
+        assert {dated_name(LONG_AGO + start) + ".h264" for start in after_holes} <= set(archive_and_delete())
     for path in late_paths:
         os.rename(path.name, path)
     assert archive_and_delete() == []
@@ -404,12 +408,33 @@ def test_a_raw_segment_waits_for_a_late_one_even_if_the_pictures_cannot_tell(run
     [
         pytest.param([0, 15, 35, 55, 63, 83, 103], range(0, 120, 20), id="the frame rate drops"),
         pytest.param([0, 5, 15, 25, 55, 65, 75], [0, 10, 30, 50, 110, 130], id="one segment is long"),
+        pytest.param([0, 5, 15, 25, 35], range(0, 3600, 900), id="far slower than it states"),
     ],
 )
 def test_an_uneven_raw_stream_has_no_hole(run, cuts, names):
     put_slowly(".h264", MONDAY, cuts, names, modified=[*names[1:], names[-1] + 20])
     assert archive_and_delete() == []
     assert stored_frames() == frames_of(MONDAY, range(cuts[-1]))
+
+
+def test_a_long_segment_before_a_pause_hides_no_hole(run):
+    put_slowly(".h264", MONDAY, [0, 5, 15, 25, 35, 45, 60], [0, 5, 15, 25, 35, 45], [5, 15, 25, 35, 45, 60])
+    put_slowly(".h264", TUESDAY, [0, 10], names=[180], modified=[190])
+    os.remove(f"rec/gate/{dated_name(LONG_AGO + 25)}.h264")
+    assert dated_name(LONG_AGO + 35) + ".h264" in archive_and_delete()
+
+
+def test_a_raw_stream_with_long_groups_of_pictures_goes_on_from_night_to_night(run):
+    # Only the segments that have a keyframe state the frame rate.
+    cuts = np.arange(0, 100, 10)
+    put_slowly(".h264", MONDAY, cuts, cuts[:-1], cuts[1:], parameters="keyint=22:bframes=0")
+    os.rename("rec/gate", "later")
+    os.mkdir("rec/gate")
+    for names in np.split(np.array(sorted(os.listdir("later"))), [3]):
+        for name in names:
+            os.rename(f"later/{name}", f"rec/gate/{name}")
+        assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(90))
 
 
 def test_two_cameras_whose_segments_end_together_but_start_apart_are_not_mixed(run):

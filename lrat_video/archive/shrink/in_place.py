@@ -53,9 +53,9 @@ from ...base.files import lock_folder, rename_durably, sync_to_disk, translate_w
 from ...base.walker import FileEntry, stat_entry
 from ...jobs.shrinking.video import NotShrunkError, Packaging
 from ...media.read.container_facts import ContainerFacts
+from ..streams.contiguity import are_written_long_apart
 from ..streams.dependencies import StreamDependencies
 from ..streams.kept_tails import ends_inside_a_gop
-from ..streams.lengths import are_written_long_apart
 from ..streams.names import last_number, time_in
 from ..streams.predecessors import predecessor, successor
 from ..streams.series import SeriesIndex, SeriesMember

@@ -24,10 +24,11 @@ from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
+from ...media.bitstream.continuity import StreamEnd
 from ...recorders.records import MAX_JITTER_SECONDS, timestamps_meet
-from .lengths import are_written_long_apart, estimate_length
+from .lengths import estimate_length
 from .names import last_number, name_step, seconds_elapsed, time_in
-from .series import SeriesIndex, SeriesMember, differ_in_label
+from .series import LONG_PAUSE, SeriesIndex, SeriesMember, differ_in_label
 
 # A step of more than this many usual steps is nearer to two steps than to one, so a segment may be missing.
 HOLE_STEP_RATIO = 1.5
@@ -35,7 +36,7 @@ HOLE_STEP_RATIO = 1.5
 _MAX_TRIED = 3
 # A segment is taken to last at most this many times as long as its timestamps, or else the steps, show.
 _MAX_STRETCH = 1.25
-# If neither shows its length, a segment may last up to this many times its length at the guessed frame rate.
+# A raw segment with no neighbours may last up to this many times as long as its guessed frame rate says.
 _MAX_GUESSED_STRETCH = 6.0
 # Some recorders start the timestamps afresh in each segment. A segment is taken to start afresh if its first
 # timestamp is at most this many seconds, or is this near to the first timestamp of the segment before.
@@ -136,10 +137,25 @@ def candidates_after(series: SeriesIndex, member: SeriesMember) -> list[SeriesMe
     return [*islice(series.later_by_time(member), 1), *islice(series.later_by_name(member), _MAX_TRIED)]
 
 
+def are_written_long_apart(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether the modification times show a long pause between two segments, or a clearly wrong order.
+
+    The order is clearly wrong if ``previous`` was modified more than ``LONG_PAUSE`` seconds after ``member``.
+    """
+    end = series.stream_end(member)
+    # A file is last modified when it ends, so the two times normally differ by the length of ``member``.
+    # Copying files without their times makes the times nearly equal, and that must not count as a pause.
+    max_step = (end.seconds if end else 0.0) + LONG_PAUSE
+    return not -LONG_PAUSE <= member.modified - previous.modified <= max_step
+
+
 def _may_skip_a_segment(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
     """Whether the step between the times in two segments' names is much longer than usual."""
     elapsed = seconds_elapsed(previous.name, member.name)
-    return elapsed is not None and elapsed > HOLE_STEP_RATIO * estimate_length(series, previous, member).usual
+    if elapsed is None:
+        return False
+    length = estimate_length(series, previous, member)
+    return elapsed > HOLE_STEP_RATIO * (length.longest_step or length.longest)
 
 
 def names_show_an_overlap(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -208,13 +224,27 @@ def names_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: Se
         return False
     elapsed = seconds_elapsed(previous.name, member.name)
     if elapsed is not None:
-        max_seconds = _MAX_STRETCH * end.seconds
-        if end.time is None:
-            length = estimate_length(series, previous, member)
-            max_seconds = (_MAX_STRETCH if length.is_measured else _MAX_GUESSED_STRETCH) * length.usual
-        return elapsed <= max_seconds + MAX_JITTER_SECONDS
+        return elapsed <= _max_step(series, previous, member, end) + MAX_JITTER_SECONDS
     previous_number = last_number(previous.name)
     return previous_number is not None and last_number(member.name) == previous_number + 1
+
+
+def _max_step(series: SeriesIndex, previous: SeriesMember, member: SeriesMember, end: StreamEnd) -> float:
+    """Return the most seconds that may lie between the names of two segments if none is missing between them.
+
+    ``end`` describes ``previous``.
+    """
+    if end.time is not None:
+        return _MAX_STRETCH * end.seconds
+    if longest_step := estimate_length(series, previous, member).longest_step:
+        return _MAX_STRETCH * longest_step
+
+    # No neighbour shows the real length. An earlier run may have seen a hole here and left the two unjoined,
+    # by neighbours that have been deleted since. That must not be undone by a guess.
+    stored_previous = series.catalogue.segments_with_name(previous.name)
+    stored_member = series.catalogue.segments_with_name(member.name)
+    were_left_unjoined = stored_previous and any(stored.segment.is_damaged for stored in stored_member)
+    return (_MAX_STRETCH if were_left_unjoined else _MAX_GUESSED_STRETCH) * end.seconds
 
 
 def _fits_by_name(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:

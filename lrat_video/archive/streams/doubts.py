@@ -19,14 +19,15 @@ from itertools import islice
 from ...base.times import SECONDS_PER_DAY
 from .contiguity import (
     HOLE_STEP_RATIO,
+    are_written_long_apart,
     modification_times_are_contiguous,
     names_are_contiguous,
     names_show_an_overlap,
     timestamps_are_contiguous,
 )
-from .lengths import LONG_PAUSE, are_written_long_apart, estimate_length
+from .lengths import estimate_length
 from .names import seconds_elapsed, time_in
-from .series import SeriesIndex, SeriesMember, name_order
+from .series import LONG_PAUSE, SeriesIndex, SeriesMember, name_order
 
 # The recorder's clock is taken to be unset if the time in a file's name is more than this many seconds from
 # the file's modification time.

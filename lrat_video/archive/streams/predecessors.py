@@ -16,12 +16,12 @@ from itertools import chain
 
 from .contiguity import (
     abutting_before,
+    are_written_long_apart,
     candidates_after,
     candidates_before,
     names_meet,
     timestamps_are_contiguous,
 )
-from .lengths import are_written_long_apart
 from .names import name_step, seconds_elapsed
 from .restarts import is_one_run
 from .series import SeriesIndex, SeriesMember, differ_in_label

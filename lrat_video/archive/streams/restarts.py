@@ -42,9 +42,6 @@ from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
 # A stream is followed back through at most this many segments, to see whether those segments were uploaded
 # late and fill a gap between older files.
 _MAX_LATE_SEGMENTS = 20
-# A gap between two segments' timestamps of at most this many seconds is too short for a frame, at up to
-# 30 frames a second.
-_MAX_EXACT_GAP_SECONDS = 0.03
 
 
 def is_one_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
@@ -67,10 +64,12 @@ def _skips_an_unreadable_segment(series: SeriesIndex, previous: SeriesMember, me
     if between is None or name_order(between) <= name_order(previous) or series.stream_end(between):
         return False
     start = series.stream_start(member)
-    end_time = series.end_time(previous)
-    if start is None or start.time is None or end_time is None:
+    end = series.stream_end(previous)
+    if start is None or start.time is None or end is None or end.time is None:
         return False
-    return start.time - end_time > _MAX_EXACT_GAP_SECONDS
+    # A gap of under half a frame is only rounding.
+    frame_seconds = end.seconds / end.packet_count if end.packet_count else 0.0
+    return start.time - end.time > frame_seconds / 2
 
 
 def _was_written_by_a_later_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:

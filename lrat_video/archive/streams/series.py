@@ -31,6 +31,8 @@ from ...media.bitstream.continuity import StreamEnd, StreamStart, read_stream_en
 from ..catalogue.catalogue import Catalogue, StoredSegment
 from .names import SeriesKey, series_of
 
+# If more seconds than this lie between two segments, the recorder may have restarted between them.
+LONG_PAUSE = 600.0
 # A neighbour is looked for among so many files before or after a segment, by name and by modification time.
 _MAX_FILES_APART = 5000
 # This many stored tails on each side of a segment, by modification time, count as near the segment.

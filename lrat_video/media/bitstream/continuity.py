@@ -165,7 +165,7 @@ class StreamEnd(NamedTuple):
         last_gop_length: The packets from its last keyframe on.
         longest_gop_length: The most packets between two of its keyframes, or 0 if it has no two.
         refresh_starts: How many of its keyframes are no intra pictures, and only begin an intra refresh.
-        packet_count: How many video packets it has. 0 for a stored tail, which does not record that.
+        packet_count: How many video packets it has. It is 0 for a stored tail that does not say.
     """
 
     codec: str

@@ -90,12 +90,20 @@ class TimestampFixer:
         return shifted
 
 
+class _ClockState(NamedTuple):
+    """A frame's timestamp, and the ticks that a ``FrameClock`` added to it."""
+
+    timestamp: int
+    offset: int
+
+
 class FrameClock:
     """Gives frames rising times from 0, even if the file's timestamps are missing, repeat or jump back.
 
-    A step back is taken for a reset of the file's clock, and all later frames are moved on by it. A frame
-    whose timestamp repeats the last one is put one tick later, and no others are moved. Recorders that stamp
-    frames on arrival repeat timestamps all the time, so moving all later frames would stretch the recording.
+    A step back is taken for a reset of the file's clock, and all later frames are moved on by it. But if the
+    very next frame is back on the old clock, only one frame was stamped too early, and no others are moved.
+    Nor are they if a frame's timestamp repeats the last one, and that frame is put one tick later. Recorders
+    that stamp frames on arrival do both all the time, so moving all later frames would stretch the recording.
 
     Attributes:
         usual_duration: The ticks that a frame lasts at the nominal frame rate.
@@ -111,6 +119,8 @@ class FrameClock:
         self.duration = usual_duration
         self._last_timestamp = 0
         self._has_risen = False
+        # If the last frame stepped back, the clock as it was before that frame.
+        self._clock_before_step: _ClockState | None = None
 
     def next_timing(self, frame: av.VideoFrame | None) -> tuple[int, int]:
         """Return the next frame's time and duration, in ticks. Pass None if the format has no times."""
@@ -132,8 +142,15 @@ class FrameClock:
         """Return the time of the next frame, which has this timestamp, and change ``offset`` at a reset."""
         last_frame_end = self.time + self.duration
         is_first = self.offset is None
-        if self.offset is None or timestamp < self._last_timestamp:
+        before_step = self._clock_before_step
+        self._clock_before_step = None
+        if self.offset is None:
             self.offset = last_frame_end - timestamp
+        elif timestamp < self._last_timestamp:
+            self._clock_before_step = _ClockState(self._last_timestamp, self.offset)
+            self.offset = last_frame_end - timestamp
+        elif before_step and timestamp > before_step.timestamp:
+            self.offset = before_step.offset
         self._has_risen |= not is_first and timestamp > self._last_timestamp
         self._last_timestamp = timestamp
 

@@ -144,6 +144,10 @@ class SideTrackRetimer:
         self._frames_waited = 0
         self._a_law_end = Fraction(0)
         self._last_packets: dict[int, TrackPacket] = {}
+        # The offset that each track's last packet got, and the picture's time when that was last the present
+        # offset. Both are in seconds.
+        self._track_offsets: dict[int, Fraction] = {}
+        self._in_step_times: dict[int, Fraction] = {}
 
     def add(self, packet: Any) -> None:
         """Take in a PyAV packet of one of the tracks. A subtitle is decoded to its text."""
@@ -184,7 +188,9 @@ class SideTrackRetimer:
         for index, seconds, duration, data in self._pending:
             track = self.tracks[index]
             last = self._last_packets.get(index)
-            time = None if seconds is None else round((seconds + offset) / track.tick)
+            time = None
+            if seconds is not None:
+                time = round((seconds + self._offset_for(index, seconds, offset, now)) / track.tick)
             # The times of sound must rise. Subtitles may share one.
             min_step = 1 if track.is_sound else 0
             if time is None or (last and time < last.time + min_step):
@@ -194,6 +200,25 @@ class SideTrackRetimer:
             )
             self._sink(self._avi_time_fixer.fix_time(self._last_packets[index]))
         self._pending.clear()
+
+    def _offset_for(self, index: int, seconds: Fraction, offset: Fraction, now: Fraction | None) -> Fraction:
+        """Return the offset for a track's next packet, which is at these seconds on the file's clock.
+
+        That is usually the pictures' ``offset``. But sound from before a reset of the clock may come after
+        the first picture that follows the reset. So for up to ``_MAX_PACKET_LAG`` seconds, sound keeps its
+        old offset if it then lies nearer to the end of the packet before.
+        """
+        track = self.tracks[index]
+        old_offset = self._track_offsets.get(index, offset)
+        if old_offset != offset and track.is_sound:
+            last = self._last_packets[index]
+            seamless_offset = (last.time + last.duration) * track.tick - seconds
+            may_be_late = now is None or now - self._in_step_times[index] <= _MAX_PACKET_LAG
+            if may_be_late and abs(old_offset - seamless_offset) < abs(offset - seamless_offset):
+                return old_offset
+        self._track_offsets[index] = offset
+        self._in_step_times[index] = now or Fraction(0)
+        return offset
 
 
 def _subtitle_text(packet: Any) -> bytes:

@@ -37,6 +37,8 @@ ACCURATE_INTERPOLATION = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | In
 HDR_TRANSFERS = {16: "PQ", 18: "HLG"}
 # FFmpeg's AVFieldOrder values, for a stream's header.
 STREAM_FIELD_ORDERS = {TOP_FIRST: 2, BOTTOM_FIRST: 3}
+# A display matrix that tilts the picture by no more than this slope, about half a degree, is only rounded.
+_MAX_UNTILTED_SLOPE = 0.01
 # The names of colour matrices that cannot be read, by code point, for the error message.
 _UNSUPPORTED_MATRICES = {
     10: "BT.2020 constant luminance",
@@ -105,17 +107,31 @@ def colour_of(frame: av.VideoFrame, name: str) -> Colour:
     return Colour(matrix=int(matrix), limited=not is_full_range, primaries=primaries, transfer=transfer)
 
 
-def orientation_of(frame: av.VideoFrame) -> Orientation:
-    """Return how a frame's display matrix turns it, to the nearest quarter turn."""
+def _turning_part(frame: av.VideoFrame) -> list[int]:
+    """Return a, b, c and d of a frame's display matrix, which takes (x, y) to (ax + cy, bx + dy).
+
+    They are the top left corner of the 3x3 matrix, in any unit.
+    """
     matrix = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
-        return Orientation()
-    # The matrix is 3x3, and its top left corner [[a, b], [c, d]] takes (x, y) to (ax + cy, bx + dy). So a
-    # negative a or c swaps left and right (mirror), and a negative b or d swaps top and bottom (flip).
+        return [1, 0, 0, 1]
     a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    return [a, b, c, d]
+
+
+def orientation_of(frame: av.VideoFrame) -> Orientation:
+    """Return how a frame's display matrix turns it, to the nearest quarter turn."""
+    # A negative a or c swaps left and right (mirror), and a negative b or d swaps top and bottom (flip).
+    a, b, c, d = _turning_part(frame)
     if abs(b) > abs(a):
         return Orientation(transpose=True, mirror=c < 0, flip=b < 0)
     return Orientation(transpose=False, mirror=a < 0, flip=d < 0)
+
+
+def is_tilted(frame: av.VideoFrame) -> bool:
+    """Whether a frame's display matrix turns it by an angle that is no whole number of quarter turns."""
+    a, b, _, _ = _turning_part(frame)
+    return min(abs(a), abs(b)) > _MAX_UNTILTED_SLOPE * max(abs(a), abs(b))
 
 
 class PlaneUnpacker:

@@ -10,6 +10,7 @@ from pathlib import Path
 import av
 import numpy as np
 import pytest
+from av.stream import Disposition
 
 from lrat_video.archive.shrink import in_place, task
 from lrat_video.media.read.container_facts import read_container_facts
@@ -74,6 +75,81 @@ def test_sound_is_copied_with_its_times(run, name, sound):
     after = packets(path)
     assert b"".join(data for _, data in after) == b"".join(data for _, data in before)
     assert after[0][0] - pictures(path)[0][0] == pytest.approx(before[0][0] - first_picture, abs=3e-3)
+
+
+def remuxed(path, prepare, video_delay=0):
+    """Write a recording with sound, whose video may start late. ``prepare`` may edit the new file."""
+    path = Path(path)
+    with av.open(record(Path(f"source{path.suffix}"), street(80)[0])) as source:
+        path.parent.mkdir(exist_ok=True)
+        with av.open(path, "w") as output:
+            streams = [output.add_stream_from_template(stream) for stream in source.streams]
+            prepare(output)
+            for packet in source.demux():
+                if packet.size:
+                    delay = round(video_delay / packet.time_base) if packet.stream.type == "video" else 0
+                    packet.pts += delay
+                    packet.dts = None if packet.dts is None else packet.dts + delay
+                    packet.stream = streams[packet.stream.index]
+                    output.mux(packet)
+    return aged(path)
+
+
+def test_a_transport_streams_ids_are_kept(run):
+    def set_ids(output):
+        for stream, pid in zip(output.streams, (4113, 101), strict=True):
+            stream.id = pid
+
+    path = remuxed("rec/a.ts", set_ids)
+    assert reasons(run("shrink", "rec", "--in-place")) == {"a.ts": None}
+    with av.open(path) as container:
+        assert [stream.id for stream in container.streams] == [4113, 101]
+
+
+def test_a_tracks_flags_are_kept(run):
+    flags = Disposition.default | Disposition.comment
+    path = remuxed("rec/a.mkv", lambda output: setattr(output.streams[1], "disposition", flags))
+    assert reasons(run("shrink", "rec", "--in-place")) == {"a.mkv": None}
+    with av.open(path) as container:
+        assert container.streams[1].disposition == flags
+
+
+@pytest.mark.parametrize("name", ["a.mp4", "a.mkv", "a.ts"])
+def test_a_copy_plays_the_sound_that_comes_before_the_first_picture(run, name):
+    run("shrink", remuxed(name, lambda output: None, video_delay=1), "-o", "b.mp4")
+    with av.open("b.mp4") as container:
+        video_start, sound_start = (stream.start_time * stream.time_base for stream in container.streams)
+    assert video_start - sound_start == pytest.approx(1, abs=0.15)
+
+
+def test_a_makers_own_tags_are_kept(run):
+    tags = {"com.example.camera": "Gate", "title": "Morning"}
+    path = recording(
+        "rec/a.mp4",
+        muxer={"movflags": "use_metadata_tags"},
+        prepare=lambda stream: stream.container.metadata.update(tags),
+    )
+    assert reasons(run("shrink", "rec", "--in-place")) == {"a.mp4": None}
+    with av.open(path) as container:
+        assert container.metadata.items() >= tags.items()
+
+
+def test_a_tilt_that_cannot_be_kept_leaves_the_original(run):
+    recording("rec/a.mp4", prepare=lambda stream: stream.set_display_rotation(30))
+    assert "nearest quarter turn" in reasons(run("shrink", "rec", "--in-place"))["a.mp4"]
+
+
+def test_a_bug_in_one_video_does_not_hide_that_the_others_were_replaced(run, monkeypatch):
+    def fail_on_the_second(entry, result):
+        if entry.name == "gate2.mp4":
+            raise ZeroDivisionError
+        in_place.replace_original(entry, result)
+
+    monkeypatch.setattr(task, "replace_original", fail_on_the_second)
+    for number in (1, 2, 3):
+        recording(f"rec/gate{number}.mp4")
+    result = run("shrink", "rec", "--in-place", status=1)
+    assert [row["status"] for row in result["files"]] == ["shrunk", "failed", "shrunk"]
 
 
 def recent(path):
@@ -305,8 +381,8 @@ def test_a_second_run_leaves_the_file_that_the_first_is_working_on(run):
     "victim",
     [
         "media.write.h264_file.H264FileWriter.finish",
-        "archive.shrink.in_place.rename_durably",
-        "base.files._sync_folder",
+        "archive.shrink.in_place._copy_ownership",
+        "archive.shrink.task.Outcome",
     ],
 )
 def test_a_kill_leaves_a_whole_segment_and_the_next_run_tidies_up(run, victim):

@@ -49,7 +49,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ...base.errors import BusyError
-from ...base.files import lock_folder, rename_durably, sync_to_disk, translate_write_errors
+from ...base.files import lock_folder, sync_to_disk, translate_write_errors
 from ...base.walker import FileEntry, stat_entry
 from ...jobs.shrinking.video import NotShrunkError, Packaging
 from ...media.read.container_facts import ContainerFacts
@@ -291,4 +291,5 @@ def replace_original(entry: FileEntry, result: Path) -> None:
         raise NotShrunkError("A program may still have it open for writing.")
     if stat_entry(entry.path, entry.name) != entry:
         raise NotShrunkError("It changed during this run.")
-    rename_durably(result, original)
+    # The folder is not flushed. If a power cut undoes the rename, the original is back, which loses nothing.
+    result.replace(original)

@@ -38,6 +38,7 @@ from ...jobs.shrinking.video import stored_format
 from ...media.bitstream.demux import as_fraction, open_video
 from ...media.read.side_tracks import SideTrackRetimer, storable_tracks
 from ...media.read.source import ReadOptions, Source
+from ...media.survey.findings import describe_extra, loss_kind_of
 from ...report.metrics import psnr
 from ..verify.frame_error import measure_frame_errors
 
@@ -205,20 +206,17 @@ class ResultChecker:
                 yield Shortfall(f"The {kind} of {self._original.name} cannot be copied exactly.", kind)
 
     def _extras_shortfalls(self, result: Source, is_replacement: bool) -> Iterator[Shortfall]:
-        """Yield one shortfall that names all the original's extras that the result lacks, if there are any.
+        """Yield a shortfall for each kind of the original's extras that the result lacks.
 
         *Extras* are a file's bytes that are neither pictures nor tracks, such as a maker's own MP4 boxes.
         """
         # Each of the original's extras uses up one of the result's with the same bytes.
         unmatched = Counter(extra.data for extra in result.extras())
-        missing_labels = []
+        missing = []
         for extra in self._original.extras():
             unmatched[extra.data] -= 1
             # The recorder MediaMTX notes a segment's place in its stream. Only a replacement needs that.
             if unmatched[extra.data] < 0 and (is_replacement or extra.label != MEDIAMTX_LABEL):
-                missing_labels.append(extra.label)
-        if missing_labels:
-            labels = ", ".join(dict.fromkeys(missing_labels))
-            yield Shortfall(
-                f"{self._original.name} has other data that is not kept: {labels}.", LossKind.METADATA
-            )
+                missing.append((describe_extra(extra), loss_kind_of(extra)))
+        for description, kind in dict.fromkeys(missing):
+            yield Shortfall(f"{self._original.name} has other data that is not kept: {description}.", kind)

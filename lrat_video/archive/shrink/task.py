@@ -148,8 +148,10 @@ class ShrinkTask(NamedTuple):
         for video in self.videos:
             try:
                 outcomes.append(shrinker.shrink(video))
-            except LratError as error:
+            # Even a bug must not hide what became of the other videos, which may be replaced already.
+            except Exception as error:
                 outcomes.append(Outcome(plain_row(video.entry, "failed", explain(error))))
+                shrinker = VideoShrinker(self.options, progress)
         return outcomes
 
     def failure_result(self, error: str) -> list[Outcome]:

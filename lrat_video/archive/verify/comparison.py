@@ -24,7 +24,7 @@ from itertools import chain, count, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from ...base.clip import HIDDEN_FRAME_LABEL, Frame, Selection, SideTrack, TrackPacket
+from ...base.clip import Frame, Selection, SideTrack, TrackPacket
 from ...base.errors import NoFrameError
 from ...base.losses import LossKind, Shortfall
 from ...base.planes import rgb_to_planes
@@ -34,7 +34,7 @@ from ...media.bitstream.continuity import StreamLink
 from ...media.read.prefetch import read_ahead
 from ...media.read.source import ReadOptions, SizeChangePolicy, Source
 from ...media.sound import SoundDecoder
-from ...media.survey.findings import UNREAD_LABEL
+from ...media.survey.findings import describe_extra, loss_kind_of
 from ...recorders.analysis import NamingRules
 from ...report.metrics import psnr
 from ..catalogue.catalogue import StoredSegment
@@ -55,8 +55,6 @@ _MAX_TIME_ERROR_TICKS = 1.01
 # If the original states no frame rate, a frame is taken to last one tick of the .lrat file, provided that a
 # tick is at least this many seconds.
 _MIN_FRAME_SECONDS = 0.001
-# The kind of loss that a missing extra is, by its label. Any other label is ``LossKind.METADATA``.
-_LOSS_KIND_BY_LABEL = {HIDDEN_FRAME_LABEL: LossKind.HIDDEN, UNREAD_LABEL: LossKind.UNREAD}
 # The shortfall of an original of which no frame decodes now, although its frames did when it was stored.
 _NO_LONGER_DECODES = (
     "It was stored with the segment before it, which is gone. Nothing of it decodes without that, so it "
@@ -344,9 +342,8 @@ def _compare_extras(comparison: SegmentComparison, source: Source, lrat_file: Re
     for number, extra in enumerate(source.extras()):
         unmatched_counts[extra.data] -= 1
         if unmatched_counts[extra.data] < 0:
-            kind = _LOSS_KIND_BY_LABEL.get(extra.label, LossKind.METADATA)
-            text = f"It has data ({extra.label}) that the archive lacks."
-            comparison.missing_extras[number] = Shortfall(text, kind)
+            text = f"It has data ({describe_extra(extra)}) that the archive lacks."
+            comparison.missing_extras[number] = Shortfall(text, loss_kind_of(extra))
 
 
 def _stored_quality(comparison: SegmentComparison, lrat_file: ReadBackFile) -> StoredQuality | None:

@@ -26,7 +26,7 @@ from ...media.read.source import Source
 from ...media.read.stretches import VideoPacketSizes, decode_stretches, read_packet_sizes
 from ...media.write.h264_file import describe_pictures
 from ...scene.streaming.model import SceneModel
-from .video import stored_format, stored_planes, stored_settings
+from .video import NotShrunkError, stored_format, stored_planes, stored_settings
 
 # A stretch lasts this many seconds.
 _STRETCH_SECONDS = 10
@@ -45,8 +45,8 @@ _MAX_RATE_DENOMINATOR = 1001
 def estimate_shrunk_bytes(source: Source, muxer: str, settings: ReplenishSettings, model: SceneModel) -> int:
     """Return about how many bytes a video's result would have. Nothing is written.
 
-    ``muxer`` is FFmpeg's name for the result's container. ``model`` learns from the stretches. If they give
-    no usable frame, the original's own size is returned.
+    ``muxer`` is FFmpeg's name for the result's container. ``model`` learns from the stretches. Raise
+    NotShrunkError if they give no usable frame.
     """
     path = Path(source.name)
     exact_rate = Fraction(source.selection.fps or source.file_metadata(source.name).rate)
@@ -83,7 +83,7 @@ def estimate_shrunk_bytes(source: Source, muxer: str, settings: ReplenishSetting
             else:
                 change_bytes += len(packet.data) + overhead
     if not keyframe_sizes:
-        return source.input_bytes
+        raise NotShrunkError("No sample of it can be decoded by itself, so its saving is not estimated.")
 
     sampled_bytes = sum(sum(packets.sizes[stretch.start : stretch.stop]) for stretch in stretches)
     keyframe_count = math.ceil(len(packets.sizes) / rate / settings.keyframe_seconds)

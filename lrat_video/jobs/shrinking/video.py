@@ -264,7 +264,8 @@ def _file_settings(source: Source, packaging: Packaging) -> H264FileSettings:
         orientation=source.orientation,
         rate=_nominal_rate(source),
         longest_gap=metadata.jumped_seconds + _MAX_USUAL_GAP_SECONDS,
-        start=first_timestamp if packaging.is_replacement else 0.0,
+        start=first_timestamp if packaging.is_replacement else original.video_delay,
+        identities=original.identities,
         tags={key: value for key, value in original.tags.items() if key not in _WRITER_TAGS},
         video_tags={key: value for key, value in original.video_tags.items() if key not in _WRITER_TAGS},
     )

@@ -12,12 +12,14 @@ from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
+from av.stream import Disposition, Stream
+
 from ...base.errors import NoFrameError
 from ..bitstream.boxes import iter_boxes
 from ..bitstream.continuity import StreamLink, open_options_after
 from ..bitstream.demux import as_fraction, open_video
 from ..bitstream.file_bytes import FileBytes
-from .side_tracks import codec_of, tags_of
+from .side_tracks import codec_of, storable_tracks, tags_of
 
 # The 16 bytes that name the signature's kind of user data. They stand where H.264 has a UUID.
 _SIGNATURE_ID = b"lrat-video.shrnk"
@@ -44,6 +46,18 @@ class FragmentedHeader(NamedTuple):
     seconds: Fraction | None
 
 
+class StreamIdentity(NamedTuple):
+    """What a player chooses a stream by.
+
+    Attributes:
+        id: Its number in the container. In a transport stream, that is the PID of its packets.
+        disposition: Its flags, such as whether it is the default of its kind.
+    """
+
+    id: int
+    disposition: Disposition
+
+
 class ContainerFacts(NamedTuple):
     """How a video file is packaged.
 
@@ -52,6 +66,8 @@ class ContainerFacts(NamedTuple):
         codec: FFmpeg's name for the video's codec.
         tags, video_tags: Those of the file, and of its video stream.
         video_position: How many streams come before the video.
+        identities: Those of the video, and then of each track of sound or subtitles that can be stored.
+        video_delay: The seconds by which the video starts after the earliest track.
         decoding_lead: The seconds from decoding the first picture to showing it. B-frames make it positive.
         fragmented: For a fragmented MP4, what its header says. Otherwise None.
         shrunk_from_bytes: If ``shrink`` wrote the video, the size of its original. Otherwise None.
@@ -62,6 +78,8 @@ class ContainerFacts(NamedTuple):
     tags: dict[str, str]
     video_tags: dict[str, str]
     video_position: int
+    identities: list[StreamIdentity]
+    video_delay: float
     decoding_lead: Fraction
     fragmented: FragmentedHeader | None
     shrunk_from_bytes: int | None
@@ -93,16 +111,34 @@ def read_container_facts(path: Path, link: StreamLink = StreamLink()) -> Contain
         shown = packet.pts or 0
         decoded = shown if packet.dts is None else packet.dts
         format_name = video.container.format.name.split(",")[0]
+        streams = [stream, *(video.container.streams[index] for index in storable_tracks(video.container))]
         return ContainerFacts(
             format=format_name,
             codec=codec_of(stream),
             tags=tags_of(video.container),
             video_tags=tags_of(stream),
             video_position=stream.index,
+            identities=[StreamIdentity(other.id, other.disposition) for other in streams],
+            video_delay=_video_delay(streams),
             decoding_lead=(shown - decoded) * tick,
             fragmented=_read_fragmented_header(path) if format_name == "mov" else None,
             shrunk_from_bytes=int(signature[1]) if signature else None,
         )
+
+
+def _video_delay(streams: list[Stream]) -> float:
+    """Return the seconds by which the first of these streams, the video, starts after the earliest sound."""
+    video, *others = streams
+    if video.start_time is None:
+        return 0.0
+    video_start = video.start_time * as_fraction(video.time_base)
+    # Sound before time 0 is its encoder's priming, which players hide.
+    sound_starts = [
+        max(other.start_time * as_fraction(other.time_base), Fraction(0))
+        for other in others
+        if other.type == "audio" and other.start_time is not None
+    ]
+    return float(video_start - min(video_start, *sound_starts)) if sound_starts else 0.0
 
 
 def _read_fragmented_header(path: Path) -> FragmentedHeader | None:

@@ -29,7 +29,7 @@ import xxhash
 from ...base.clip import PROGRESSIVE, Frame
 from ...base.errors import InputError, LratError, NoFrameError
 from ...base.losses import LossKind
-from ..av_frames import HDR_TRANSFERS, PlaneUnpacker, field_order_of, has_transparency, is_gray
+from ..av_frames import HDR_TRANSFERS, PlaneUnpacker, field_order_of, has_transparency, is_gray, is_tilted
 from ..bitstream import sofia
 from ..bitstream.continuity import StreamLink, StreamTail, open_options_after, read_stream_start
 from ..bitstream.demux import (
@@ -312,6 +312,8 @@ class VideoReader(FrameReader):
         self.gray = unpacker.gray
         self.colour = unpacker.colour
         self.orientation = unpacker.orientation
+        if is_tilted(first):
+            note("The video's rotation is kept only to the nearest quarter turn.", LossKind.METADATA)
         if hdr_name := HDR_TRANSFERS.get(self.colour.transfer):
             note(
                 f"The video is HDR ({hdr_name}). It is cut to 8 bits with no tone mapping, so smooth areas "

@@ -34,7 +34,7 @@ from ..read.reader import FrameReader
 from ..read.side_tracks import codec_of, lower_keys, other_tags
 from ..read.video import MAX_HIDDEN_BY_ROUNDING, VideoReader
 from . import chunked, mp4, mpeg, payloads
-from .findings import DemuxSummary, PacketSpan, SurveyFindings
+from .findings import TRIMMED_LABEL, DemuxSummary, PacketSpan, SurveyFindings
 from .images import picture_extras
 from .payloads import SoundSurvey, VideoPayloadSurvey
 from .unknown_container import UnknownContainerSurvey
@@ -232,7 +232,8 @@ class _PacketSurvey:
                 if packet.stream_index == self._video_index:
                     self._add_hidden_frame(bytes(packet), offset)
                 elif any(bytes(packet)):
-                    self._findings.keep(ExtraData(f"trimmed {packet.stream_index}", bytes(packet), offset))
+                    label = f"{TRIMMED_LABEL} {packet.stream_index}"
+                    self._findings.keep(ExtraData(label, bytes(packet), offset))
                     if video.container.streams[packet.stream_index].type == "audio":
                         sound_seconds += float((packet.duration or 0) * as_fraction(packet.time_base))
 

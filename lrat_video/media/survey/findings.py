@@ -13,12 +13,23 @@ A *survey* accounts for every byte of a file that is being compressed or verifie
 import re
 from typing import NamedTuple
 
-from ...base.clip import MAX_EXTRA_BYTES, ExtraData
+from ...base.clip import HIDDEN_FRAME_LABEL, MAX_EXTRA_BYTES, SEI_LABEL, ExtraData
 from ...base.losses import LossKind, Shortfall
 from ..bitstream.file_bytes import FileBytes
 
 # The label of extras that nothing explains. Too many bytes with this label are a shortfall.
 UNREAD_LABEL = "unread"
+# The first word of the label of packets, other than video, that an MP4's edit list hides.
+TRIMMED_LABEL = "trimmed"
+# What to tell a user that an extra is, by its label's first word. Other labels speak for themselves.
+_DESCRIPTIONS = {
+    HIDDEN_FRAME_LABEL: "frames that its edit list hides",
+    TRIMMED_LABEL: "sound that its edit list hides",
+    UNREAD_LABEL: "bytes that cannot be read",
+    SEI_LABEL: "the camera's notes inside the video stream",
+}
+# The kind of loss that a missing extra is, by its label. Any other label is ``LossKind.METADATA``.
+_LOSS_KIND_BY_LABEL = {HIDDEN_FRAME_LABEL: LossKind.HIDDEN, UNREAD_LABEL: LossKind.UNREAD}
 # Unexplained bytes are taken for possible footage only if there are more than this many.
 _MAX_HARMLESS_UNREAD_BYTES = 256
 # They must also be more than this share of the file. A maker's header or trailer is far less.
@@ -31,6 +42,16 @@ _MAX_TELEMETRY_SHARE = 0.1
 _UNKNOWN_STREAM_LABEL = re.compile(r"pid [0-9]+|stream [0-9a-f]{2}")
 # The byte values that count as padding.
 _PADDING = b"\x00\xff"
+
+
+def describe_extra(extra: ExtraData) -> str:
+    """Return a phrase that tells a user what an extra is."""
+    return _DESCRIPTIONS.get(extra.label.partition(" ")[0], extra.label)
+
+
+def loss_kind_of(extra: ExtraData) -> LossKind:
+    """Return the kind that ``--drop`` must name to accept the loss of an extra."""
+    return _LOSS_KIND_BY_LABEL.get(extra.label, LossKind.METADATA)
 
 
 class PacketSpan(NamedTuple):

@@ -8,10 +8,12 @@ There must be no B-frames, since each packet's decoding time is set to the time 
 is a unit of time: the clip, the file and each *side track* (sound or subtitles) have their own.
 """
 
+import re
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
+from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,6 +23,7 @@ from av.container import OutputContainer
 from ...base.clip import ClipFormat, TrackPacket
 from ...base.h26x.packets import TimedPacket, padded_packet
 from ...base.orientation import Orientation
+from ..read.container_facts import StreamIdentity
 from . import matroska
 from .side_tracks import SideTracks, SideTrackWriter
 from .stream_copy import display_matrix
@@ -28,6 +31,13 @@ from .video import ExtrasInserter, mp4_tick, tag_colour
 
 # The tick, in seconds, of each container that has a fixed one. An MP4's is chosen to suit the clip.
 _FIXED_TICKS = {"matroska": Fraction(1, 1000), "mpegts": Fraction(1, 90000)}
+# The tags that FFmpeg writes into an MP4 in the usual form.
+_MP4_TAG = re.compile(
+    "title|artist|album|album_artist|composer|comment|description|synopsis|keywords|genre|copyright|date|"
+    "creation_time|location(-.*)?"
+)
+# The id (PID) that FFmpeg gives to a transport stream's program map table.
+_USUAL_PMT_ID = 0x1000
 
 
 class H264FileSettings(NamedTuple):
@@ -40,6 +50,7 @@ class H264FileSettings(NamedTuple):
         longest_gap: An upper bound on the seconds from one picture to the next. An MP4's tick is made coarse
             enough to express it.
         start: The seconds at which the first picture is shown, on the file's own clock.
+        identities: The video's, and then each side track's. Only a transport stream keeps their ids.
         tags, video_tags: Those of the file, and of its video stream.
     """
 
@@ -49,6 +60,7 @@ class H264FileSettings(NamedTuple):
     rate: Fraction
     longest_gap: float
     start: float
+    identities: list[StreamIdentity]
     tags: dict[str, str]
     video_tags: dict[str, str]
 
@@ -96,6 +108,10 @@ class H264FileWriter:
         # A transport stream's side tracks are treated as an MP4's are.
         self.side_tracks = SideTrackWriter(container, side_tracks, is_mp4=settings.format != "matroska")
         self.extras = ExtrasInserter(side_tracks.extras, keeps_makers_sei=True)
+        for output_stream, identity in zip(container.streams, settings.identities, strict=False):
+            output_stream.disposition = identity.disposition
+            if settings.format == "mpegts":  # A player follows each stream from segment to segment by its id.
+                output_stream.id = identity.id
         container.start_encoding()
 
     def add_side_packet(self, packet: TrackPacket) -> None:
@@ -170,8 +186,10 @@ def open_h264_file(
     is_mp4 = settings.format in ("mp4", "mov")
     if is_mp4:
         timescale = str(_file_tick(settings).denominator)
+        # Other tags need QuickTime's form, which some players do not show.
+        has_other_tags = not all(map(_MP4_TAG.fullmatch, settings.tags))
         options |= {
-            "movflags": "+faststart",
+            "movflags": "+faststart+use_metadata_tags" if has_other_tags else "+faststart",
             "video_track_timescale": timescale,
             "movie_timescale": timescale,
         }
@@ -181,6 +199,11 @@ def open_h264_file(
         # Repeat the tables that name the streams (PAT and SDT) only every 10 and 60 seconds. At FFmpeg's
         # usual rate they would outweigh the pictures, and the PAT comes before each keyframe anyway.
         options |= {"mpegts_copyts": "1", "pat_period": "10", "sdt_period": "60"}
+        # The table of the streams needs an id that no stream has.
+        stream_ids = {identity.id for identity in settings.identities}
+        options["mpegts_pmt_start_pid"] = str(
+            next(pid for pid in count(_USUAL_PMT_ID) if pid not in stream_ids)
+        )
 
     with av.open(f"file:{path}", "w", format=settings.format, options=options) as container:
         writer = H264FileWriter(container, settings, x264_options, side_tracks)

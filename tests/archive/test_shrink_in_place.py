@@ -65,7 +65,8 @@ def test_a_segment_keeps_its_name_container_times_and_mode(run, name, muxer):
 
 
 @pytest.mark.parametrize(
-    ("name", "sound"), [("a.mp4", "aac"), ("a.ts", "aac"), ("a.mov", "pcm_alaw"), ("a.mkv", "mp3")]
+    ("name", "sound"),
+    [("a.mp4", "aac"), ("a.ts", "aac"), ("a.mov", "pcm_alaw"), ("a.mkv", "mp3"), ("a.mkv", "aac")],
 )
 def test_sound_is_copied_with_its_times(run, name, sound):
     path = aged(record(Path("rec", name), street(80)[0], sound))

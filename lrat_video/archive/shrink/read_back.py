@@ -44,8 +44,7 @@ from ..verify.frame_error import measure_frame_errors
 
 # A picture's time may be off by this many seconds, since a container may round times to milliseconds.
 _TIME_TOLERANCE = 0.0011
-# A copied track may start or end this many seconds from the original's, as containers store the length of a
-# last packet differently.
+# A copied track may start or end this many seconds from the original's, as containers round times.
 _COPIED_TRACK_TOLERANCE = 0.05
 # The same for sound that may have been converted, which pads it.
 _CONVERTED_TRACK_TOLERANCE = 0.3
@@ -58,11 +57,17 @@ class _TrackSummary:
         self.hash = xxhash.xxh3_64()
         self.start: float | None = None
         self.end = 0.0
+        # The seconds that the last packet lasts, if it is of sound.
+        self.last_sound_seconds = 0.0
 
     def has_same_span_as(self, other: "_TrackSummary", tolerance: float) -> bool:
-        """Whether two tracks start and end within ``tolerance`` seconds of each other."""
+        """Whether two tracks start and end within ``tolerance`` seconds of each other.
+
+        Sound may end a packet apart besides, as not every container tells how much of the last is padding.
+        """
         start_error = abs((self.start or 0) - (other.start or 0))
-        return max(start_error, abs(self.end - other.end)) <= tolerance
+        end_tolerance = tolerance + max(self.last_sound_seconds, other.last_sound_seconds)
+        return start_error <= tolerance and abs(self.end - other.end) <= end_tolerance
 
 
 class _VideoSummary:
@@ -87,6 +92,8 @@ class _VideoSummary:
         track.hash.update(packet.data)
         track.start = packet.time * tick if track.start is None else track.start
         track.end = max(track.end, (packet.time + packet.duration) * tick)
+        if self._source.tracks[packet.track].is_sound:
+            track.last_sound_seconds = packet.duration * tick
 
 
 class ResultChecker:

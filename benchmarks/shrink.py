@@ -211,7 +211,7 @@ def targets():
     rows = []
     for name, target in TARGETS.items():
         original = joined(name)
-        run_command("shrink", original, "-o", "ours.mp4", "--dry-run")
+        estimate = run_command("shrink", original, "-o", "ours.mp4", "--dry-run").result["bytes"]
         ours = run_command("shrink", original, "-o", "ours.mp4")
         peer_seconds = run_script(TRANSCODE_SCRIPT, original).seconds
         hold_input = at_a_stated_rate(original)
@@ -229,6 +229,7 @@ def targets():
                 summary(original, x264) if x264 else "Nothing moves",
                 f"{ours.seconds:.1f} s, {ours.seconds / peer_seconds:.2f}",
                 f"{ours.peak_mb:.0f} MB",
+                f"{estimate / ours.result['bytes'] - 1:+.0%}",
             ]
         )
         print(rows[-1], file=sys.stderr, flush=True)
@@ -242,6 +243,7 @@ def targets():
         "x264",
         "Time, of x264's",
         "Memory",
+        "Dry run's error",
     ]
     return header, rows
 

@@ -21,7 +21,7 @@ import numpy as np
 
 from ...base.clip import Frame
 from ...codec.encode.replenish.encoder import Replenisher, ReplenishSettings
-from ...codec.encode.replenish.x264 import X264_OPTIONS
+from ...codec.encode.replenish.x264 import x264_options
 from ...media.read.source import Source
 from ...media.read.stretches import VideoPacketSizes, decode_stretches, read_packet_sizes
 from ...media.write.h264_file import describe_pictures
@@ -65,7 +65,7 @@ def estimate_shrunk_bytes(source: Source, muxer: str, settings: ReplenishSetting
         describe_pictures(encoder, clip)
         encoder.framerate = rate
         encoder.time_base = clip.tick
-        encoder.options = dict(X264_OPTIONS)
+        encoder.options = x264_options(clip)
 
         # Frames that are deeper than 8 bits, or of another size, are left out of the sample.
         shape = source.format.height, source.format.width

@@ -34,7 +34,7 @@ from ...base.progress import Progress
 from ...base.times import MPEG_WRAP_SECONDS
 from ...base.workers import prefetch_in_thread
 from ...codec.encode.replenish.encoder import EncodedFrame, Replenisher, ReplenishSettings
-from ...codec.encode.replenish.x264 import X264_OPTIONS
+from ...codec.encode.replenish.x264 import x264_options
 from ...media.read.container_facts import ContainerFacts, signature_unit
 from ...media.read.source import Source
 from ...media.write.fragments import FragmentLayout, repackage_in_fragments
@@ -199,7 +199,7 @@ def write_shrunk(
     max_bytes = MAX_SIZE_SHARE * source.input_bytes
 
     with ExitStack() as stack:
-        writer = stack.enter_context(open_h264_file(path, file_settings, X264_OPTIONS, side_tracks))
+        writer = stack.enter_context(open_h264_file(path, file_settings, x264_options(clip), side_tracks))
         encoder = Replenisher(writer.encoder, clip, stored_settings(settings, source))
 
         def take_side_packet(packet: TrackPacket) -> None:

@@ -12,6 +12,7 @@ The *background* is the samples' median. The *variance* is the energy about the 
 and water usually have, and is learnt for each block. Anything that is learnt as variance will not be marked,
 so each kind of thing that matters has a rule to keep it out:
 
+* A change of exposure is no noise. Each sample's luma is first put into the background's light.
 * Traffic comes and goes. Only a block's *calm* samples, those of low energy, are averaged.
 * A slow object, a person who stands, and a clock's digit change little from one sample to the next. The
   variance is limited to a multiple of that change.

@@ -9,7 +9,7 @@ one value for each patch: the means of Y, Cb and Cr, smoothed luma, and *motion*
 change of luma since the frame before (``patches.py``). A *level* is one step of an 8-bit value.
 
 The scene is of rank one in each neighbourhood: one picture, the *background*, times a gain that differs from
-frame to frame, the *light*. The gain varies only smoothly from one neighbourhood to the next.
+frame to frame, the *light* (``light.py``). The gain varies only smoothly from one neighbourhood to the next.
 
 What leaves, water and noise add to that is described only by its *variance*. The background and the variance
 are learnt again each second (``learning.py``) from *samples*, which are a few frames a second of the recent

@@ -32,6 +32,8 @@ from .video import NotShrunkError, stored_format, stored_planes, stored_settings
 _STRETCH_SECONDS = 10
 # One stretch is taken for about every this many seconds of the video.
 _SECONDS_PER_STRETCH = 40
+# A video of at most this many seconds is encoded whole, as one stretch could miss all that happens in it.
+_MAX_WHOLE_SECONDS = 30
 # No video has more stretches than this.
 _MAX_STRETCHES = 8
 # About how many bytes a container adds to each picture.
@@ -65,7 +67,7 @@ def estimate_shrunk_bytes(source: Source, muxer: str, settings: ReplenishSetting
         describe_pictures(encoder, clip)
         encoder.framerate = rate
         encoder.time_base = clip.tick
-        encoder.options = x264_options(clip)
+        encoder.options = dict(x264_options(clip))
 
         # Frames that are deeper than 8 bits, or of another size, are left out of the sample.
         shape = source.format.height, source.format.width
@@ -97,6 +99,8 @@ def _choose_stretches(packets: VideoPacketSizes, rate: float) -> list[range]:
     Each is moved back to a keyframe, or to the first packet. One that then overlaps the last is left out.
     """
     total = len(packets.sizes)
+    if total <= _MAX_WHOLE_SECONDS * rate:
+        return [range(total)]
     length = max(round(_STRETCH_SECONDS * rate), 1)
     count = min(math.ceil(total / (_SECONDS_PER_STRETCH * rate)), _MAX_STRETCHES)
     keyframes = [0, *packets.keyframes]

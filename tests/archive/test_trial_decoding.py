@@ -417,6 +417,22 @@ def test_an_uneven_raw_stream_has_no_hole(run, cuts, names):
     assert stored_frames() == frames_of(MONDAY, range(cuts[-1]))
 
 
+def test_a_hole_stays_one_when_its_neighbours_are_deleted_and_short_clips_follow(run):
+    cuts = np.array([0, *range(5, 100, 10)])
+    put_slowly(".h264", MONDAY, cuts, names=cuts[:-1], modified=cuts[1:])
+    os.remove(f"rec/gate/{dated_name(LONG_AGO + 25)}.h264")
+    withheld = archive_and_delete()
+    put_slowly(".h264", TUESDAY, [0, 10, 20], names=[300, 500], modified=[310, 510])
+    assert archive_and_delete() == withheld == [dated_name(LONG_AGO + start) + ".h264" for start in (15, 35)]
+
+
+def test_a_raw_stream_whose_files_were_copied_slightly_out_of_order_is_stored_whole(run):
+    cuts = np.array([0, *range(5, 100, 10)])
+    put_slowly(".h264", MONDAY, cuts, names=cuts[:-1], modified=0.01 * (np.arange(10) ^ 1))
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(95))
+
+
 def test_a_long_segment_before_a_pause_hides_no_hole(run):
     put_slowly(".h264", MONDAY, [0, 5, 15, 25, 35, 45, 60], [0, 5, 15, 25, 35, 45], [5, 15, 25, 35, 45, 60])
     put_slowly(".h264", TUESDAY, [0, 10], names=[180], modified=[190])

@@ -52,3 +52,15 @@ def test_sound_stays_in_step_across_a_reset_whether_it_is_muxed_early_or_late(st
         time, _ = clock.next_timing(SimpleNamespace(best_effort_timestamp=timestamp, duration=40))
         retimer.flush(clock.offset * tick, time * tick)
     assert [packet.time for packet in written] == list(range(0, 40 * read_count, 40))
+
+
+def test_sound_whose_clock_does_not_step_back_follows_the_pictures():
+    tick = Fraction(1, 1000)
+    written = []
+    retimer = SideTrackRetimer({1: SideTrack(is_sound=True, codec="aac", tick=tick)}, written.append)
+    for number in range(100):
+        stream = SimpleNamespace(index=1)
+        retimer.add(SoundPacket(stream=stream, time_base=tick, pts=40 * number, duration=40))
+        offset = Fraction(number >= 20)
+        retimer.flush(offset, 40 * number * tick + offset)
+    assert [packet.time for packet in written] == [*range(0, 800, 40), *range(1800, 5000, 40)]

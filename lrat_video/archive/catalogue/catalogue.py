@@ -284,6 +284,15 @@ class Catalogue:
         """Return the segments whose originals had this path under their tree."""
         return self._select_segments("recordings.name = ?", text_to_blob(name))
 
+    def segments_near_name(self, name: str, limit: int) -> list[StoredSegment]:
+        """Return the ``limit`` segments whose originals' paths sort just before this, and as many after."""
+        blob = text_to_blob(name)
+        before = self._select_segments(
+            "recordings.name < ? ORDER BY recordings.name DESC LIMIT ?", blob, limit
+        )
+        after = self._select_segments("recordings.name > ? ORDER BY recordings.name LIMIT ?", blob, limit)
+        return before + after
+
     def segments_with_stem(self, stem: str) -> list[StoredSegment]:
         """Return the segments whose originals' paths are this stem, a dot, and more."""
         # "/" is the character after ".", so this range has exactly those names.

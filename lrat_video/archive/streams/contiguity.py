@@ -28,8 +28,10 @@ from ...media.bitstream.continuity import StreamEnd
 from ...recorders.records import MAX_JITTER_SECONDS, timestamps_meet
 from .lengths import estimate_length
 from .names import last_number, name_step, seconds_elapsed, time_in
-from .series import LONG_PAUSE, SeriesIndex, SeriesMember, differ_in_label
+from .series import SeriesIndex, SeriesMember, differ_in_label
 
+# If more seconds than this lie between two segments, the recorder may have restarted between them.
+LONG_PAUSE = 600.0
 # A step of more than this many usual steps is nearer to two steps than to one, so a segment may be missing.
 HOLE_STEP_RATIO = 1.5
 # This many files on either side of a segment, in the order of their names, are tried as its neighbour.
@@ -236,15 +238,8 @@ def _max_step(series: SeriesIndex, previous: SeriesMember, member: SeriesMember,
     """
     if end.time is not None:
         return _MAX_STRETCH * end.seconds
-    if longest_step := estimate_length(series, previous, member).longest_step:
-        return _MAX_STRETCH * longest_step
-
-    # No neighbour shows the real length. An earlier run may have seen a hole here and left the two unjoined,
-    # by neighbours that have been deleted since. That must not be undone by a guess.
-    stored_previous = series.catalogue.segments_with_name(previous.name)
-    stored_member = series.catalogue.segments_with_name(member.name)
-    were_left_unjoined = stored_previous and any(stored.segment.is_damaged for stored in stored_member)
-    return (_MAX_STRETCH if were_left_unjoined else _MAX_GUESSED_STRETCH) * end.seconds
+    longest_step = estimate_length(series, previous, member).longest_step
+    return _MAX_STRETCH * longest_step if longest_step else _MAX_GUESSED_STRETCH * end.seconds
 
 
 def _fits_by_name(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:

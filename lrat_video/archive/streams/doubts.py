@@ -19,6 +19,7 @@ from itertools import islice
 from ...base.times import SECONDS_PER_DAY
 from .contiguity import (
     HOLE_STEP_RATIO,
+    LONG_PAUSE,
     are_written_long_apart,
     modification_times_are_contiguous,
     names_are_contiguous,
@@ -27,7 +28,7 @@ from .contiguity import (
 )
 from .lengths import estimate_length
 from .names import seconds_elapsed, time_in
-from .series import LONG_PAUSE, SeriesIndex, SeriesMember, name_order
+from .series import SeriesIndex, SeriesMember, name_order
 
 # The recorder's clock is taken to be unset if the time in a file's name is more than this many seconds from
 # the file's modification time.

@@ -18,9 +18,10 @@ choose there: after a segment from a few seconds later, they often look no worse
 from itertools import islice
 
 from ...recorders.records import MAX_JITTER_SECONDS
+from .contiguity import LONG_PAUSE
 from .lengths import estimate_length
 from .names import name_step, time_in
-from .series import LONG_PAUSE, SeriesIndex, SeriesMember, differ_in_label, name_order
+from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
 
 # This many files on either side of a segment, in the order of their names, are its neighbours.
 _NEIGHBOURS_EACH_SIDE = 3

@@ -1,7 +1,8 @@
 """Estimate how long a segment really lasts, from the times in its neighbours' names.
 
 A *segment* is one file of a recorder's stream, and ``series`` is the ``SeriesIndex`` that knows all segments.
-A *step* is the seconds between the times in the names of two consecutive segments.
+A *step* is the seconds between the times in the names of two consecutive segments. Segments that were
+archived and then deleted count too, so that every run sees the same steps.
 
 A segment's *stated* length is what its packets say. That may be far too short, because a raw H.264 or HEVC
 stream has no timestamps, and its frame rate may be a guess. The steps show the truth: if a segment of 30
@@ -16,14 +17,18 @@ from collections.abc import Iterator
 from itertools import islice, pairwise
 from typing import NamedTuple
 
-from .names import name_step, seconds_elapsed
-from .series import LONG_PAUSE, SeriesIndex, SeriesMember
+from .names import CLOCK_CHANGE, name_step
+from .series import SeriesIndex, SeriesMember, name_order
 
-# The steps among this many files on either side of a segment are used.
-_FILES_EACH_SIDE = 3
+# The steps among this many segments on either side of a segment are used.
+_NEIGHBOURS_EACH_SIDE = 3
 # Names are rounded to a second, so the step after a short segment tells little. A step is used only if its
 # segment has more than this share of the median number of frames nearby.
 _MIN_FRAME_SHARE = 0.75
+# When the clocks go back in autumn, two passes of an hour are interleaved in the names. Two files are of
+# different passes if their names are at most this many seconds apart, and if to within as many seconds they
+# were written an hour apart.
+_PASS_TOLERANCE = 900.0
 
 
 class LengthEstimate(NamedTuple):
@@ -31,11 +36,11 @@ class LengthEstimate(NamedTuple):
 
     Attributes:
         shortest: The least that any step suggests, if there are at least two steps.
-        longest: The most that two steps suggest, of those that cannot span a pause. One long step alone may
-            be due to a missing segment.
-        longest_step: The longest that the step after the segment is likely to be. It rests on all the steps,
-            and is not cut down for a segment that has few frames. A camera may lower its frame rate at dusk.
-            It is None if there is no step.
+        longest: The most that two steps suggest, of those that lead to a file which starts between keyframes.
+            Other steps may span a pause, and one long step alone may be due to a missing segment.
+        longest_step: The longest that the step after the segment is likely to be, or None if no step can be
+            used. Unlike ``longest``, it rests on steps to keyframes too. Nor is it cut down for a segment
+            with few frames, as a camera may lower its frame rate at dusk.
     """
 
     shortest: float
@@ -48,7 +53,7 @@ class _Step(NamedTuple):
 
     Attributes:
         segment: The earlier segment, which has ``frame_count`` frames.
-        may_span_a_pause: Whether the next segment starts at a keyframe, as it does after a pause.
+        may_span_a_pause: False if the next segment is known to start between keyframes.
     """
 
     segment: SeriesMember
@@ -86,26 +91,44 @@ def estimate_length(series: SeriesIndex, segment: SeriesMember, near: SeriesMemb
 
 
 def _steps_around(series: SeriesIndex, member: SeriesMember) -> Iterator[_Step]:
-    """Yield the steps between readable files near ``member``. A step back is left out."""
-    earlier = list(islice(series.earlier_by_name(member), _FILES_EACH_SIDE + 1))
-    later = list(islice(series.later_by_name(member), _FILES_EACH_SIDE))
-    earlier_written = list(islice(series.earlier_by_time(member), _FILES_EACH_SIDE + 1))
-    later_written = list(islice(series.later_by_time(member), _FILES_EACH_SIDE))
-    # Both orders are needed. The names of two passes are interleaved after a clock is set back, and files
-    # that were copied or uploaded late are out of order by their modification times.
-    pairs = [
-        *pairwise([*reversed(earlier), member, *later]),
-        *pairwise([*reversed(earlier_written), member, *later_written]),
+    """Yield the steps near ``member``, except those that go back or follow an unknown number of frames."""
+    stored_segments = [stored.segment for stored in series.stored_near(member)]
+    stored_frame_counts = {
+        segment.name: segment.frames
+        for segment in stored_segments
+        if segment.is_entire and not segment.is_damaged
+    }
+    archived = [SeriesMember(segment.name, segment.modified or 0.0) for segment in stored_segments]
+
+    for first, second in pairwise(_neighbourhood(series, member, archived)):
+        seconds = name_step(first.name, second.name)
+        end = series.stream_end(first) if first.path else None
+        frame_count = end.packet_count if end else stored_frame_counts.get(first.name)
+        if seconds and seconds > 0 and frame_count:
+            next_start = series.stream_start(second) if second.path else None
+            may_span_a_pause = not (next_start and next_start.lacks_pictures)
+            yield _Step(first, frame_count, seconds, may_span_a_pause)
+
+
+def _neighbourhood(
+    series: SeriesIndex, member: SeriesMember, archived: list[SeriesMember]
+) -> list[SeriesMember]:
+    """Return ``member`` and its nearest files and ``archived`` segments of the same pass, sorted by name."""
+    # Twice as many files are fetched as are needed, since half of them may be of the other pass.
+    files = [
+        *islice(series.earlier_by_name(member), 2 * _NEIGHBOURS_EACH_SIDE),
+        member,
+        *islice(series.later_by_name(member), 2 * _NEIGHBOURS_EACH_SIDE),
     ]
-    for first, second in dict.fromkeys(pairs):
-        # ``seconds_elapsed`` alone would take a small step back for a change of the clocks by an hour.
-        seconds = seconds_elapsed(first.name, second.name)
-        if not seconds or (name_step(first.name, second.name) or 0) < 0:
-            continue
-        # Files whose modification times disagree widely with the step are of two passes, as in autumn.
-        if not -LONG_PAUSE <= second.modified - first.modified <= seconds + LONG_PAUSE:
-            continue
-        end = series.stream_end(first)
-        next_start = series.stream_start(second)
-        if end and end.packet_count and next_start:
-            yield _Step(first, end.packet_count, seconds, may_span_a_pause=not next_start.lacks_pictures)
+    by_name = {other.name: other for other in (*archived, *files)}
+    members = sorted(
+        (other for other in by_name.values() if not _are_two_passes(other, member)), key=name_order
+    )
+    rank = members.index(member)
+    return members[max(rank - _NEIGHBOURS_EACH_SIDE, 0) : rank + _NEIGHBOURS_EACH_SIDE + 1]
+
+
+def _are_two_passes(first: SeriesMember, second: SeriesMember) -> bool:
+    """Whether two segments seem to be from different passes of the hour that repeats in autumn."""
+    are_names_near = abs(name_step(first.name, second.name) or 0) <= _PASS_TOLERANCE
+    return are_names_near and abs(abs(second.modified - first.modified) - CLOCK_CHANGE) <= _PASS_TOLERANCE

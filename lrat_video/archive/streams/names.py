@@ -17,7 +17,7 @@ from ...recorders.path_parser import parse_path, time_from_name
 # This many names are kept parsed. The search for the segment before another reads the same names many times.
 _CACHED_NAMES = 10_000
 # Seconds by which the clocks are changed when summer time starts or ends.
-_CLOCK_CHANGE = 3600
+CLOCK_CHANGE = 3600
 # The last run of digits in a name, which may be a counter.
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
 
@@ -81,7 +81,7 @@ def seconds_elapsed(earlier: str, later: str) -> float | None:
     step = name_step(earlier, later)
     if not step:
         return None
-    possible_steps = (step - _CLOCK_CHANGE, step, step + _CLOCK_CHANGE)
+    possible_steps = (step - CLOCK_CHANGE, step, step + CLOCK_CHANGE)
     return min((seconds for seconds in possible_steps if seconds > 0), default=math.inf)
 
 

@@ -31,12 +31,12 @@ from ...media.bitstream.continuity import StreamEnd, StreamStart, read_stream_en
 from ..catalogue.catalogue import Catalogue, StoredSegment
 from .names import SeriesKey, series_of
 
-# If more seconds than this lie between two segments, the recorder may have restarted between them.
-LONG_PAUSE = 600.0
 # A neighbour is looked for among so many files before or after a segment, by name and by modification time.
 _MAX_FILES_APART = 5000
 # This many stored tails on each side of a segment, by modification time, count as near the segment.
 _MAX_NEAR_TAILS = 3
+# A segment's archived neighbours are looked for among so many names on each side, of whatever camera.
+_MAX_STORED_NAMES_APART = 64
 
 
 class SeriesMember(NamedTuple):
@@ -105,6 +105,8 @@ class SeriesIndex:
         stream_end: Returns what all of a member's packets show: the member's length, where its timestamps
             end, and the keyframes and parameter sets that the next segment can use.
         stored_tail: Returns the tail that the archive keeps with a stored segment.
+        stored_near: Returns the archived segments of a member's series that are near it by name, whether or
+            not their originals are still there.
     """
 
     def __init__(self, videos: list[FileEntry], catalogue: Catalogue) -> None:
@@ -113,6 +115,7 @@ class SeriesIndex:
         self.stream_start = functools.cache(self._read_start)
         self.stream_end = functools.cache(self._read_end)
         self.stored_tail = functools.lru_cache(16)(self._read_stored_tail)
+        self.stored_near = functools.lru_cache(64)(self._find_stored_near)
 
     def member_at(self, path: str) -> SeriesMember | None:
         """Return the member for the video at this path, or None if the path is not one of the videos."""
@@ -194,6 +197,10 @@ class SeriesIndex:
             member = SeriesMember(stored.segment.name, stored.segment.modified or 0.0, stored_segment=stored)
             tails.setdefault(series_of(member.name).camera, []).append(member)
         return {camera: sorted(members, key=lambda tail: tail.modified) for camera, members in tails.items()}
+
+    def _find_stored_near(self, member: SeriesMember) -> list[StoredSegment]:
+        nearby = self.catalogue.segments_near_name(member.name, _MAX_STORED_NAMES_APART)
+        return [stored for stored in nearby if series_of(stored.segment.name) == series_of(member.name)]
 
     def _read_start(self, member: SeriesMember) -> StreamStart | None:
         with suppress(LratError), errors_naming_file(member.path):

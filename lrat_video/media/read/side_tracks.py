@@ -31,6 +31,8 @@ _MAX_A_LAW_LAG = 1
 _MAX_PACKET_LAG = 3
 # The most frames for which packets are then held back, until the jump comes out of the video decoder.
 _MAX_DECODER_DELAY = 16
+# Sound may lie up to this many seconds later in a file than the pictures that it goes with.
+_MAX_MUXING_DELAY = 1.5
 # The longest duration that a packet is given, in ticks.
 _MAX_DURATION = 2**31 - 1
 # The subtitle codecs that hold text, and not pictures.
@@ -144,10 +146,11 @@ class SideTrackRetimer:
         self._frames_waited = 0
         self._a_law_end = Fraction(0)
         self._last_packets: dict[int, TrackPacket] = {}
-        # The offset that each track's last packet got, and the picture's time when that was last the present
-        # offset. Both are in seconds.
-        self._track_offsets: dict[int, Fraction] = {}
-        self._in_step_times: dict[int, Fraction] = {}
+        # The offset that the packets so far were given, and the picture's time when another offset came.
+        self._offset: Fraction | None = None
+        self._reset_time: Fraction | None = None
+        # The time of each track's last packet so far, in seconds on the file's clock.
+        self._last_file_times: dict[int, Fraction] = {}
 
     def add(self, packet: Any) -> None:
         """Take in a PyAV packet of one of the tracks. A subtitle is decoded to its text."""
@@ -175,22 +178,22 @@ class SideTrackRetimer:
         ``offset`` is the seconds by which the pictures' clock is ahead of the file's, and ``now`` is the
         picture's time, or None at the end. Where the file's clock jumps back, the packets show it before the
         decoded pictures do. So if any packet lies far behind ``now``, all of them are held back for up to
-        ``_MAX_DECODER_DELAY`` frames, in which a new ``offset`` may come.
+        ``_MAX_DECODER_DELAY`` frames, in which a new ``offset`` may come. The pictures may also show the jump
+        first, so the packets are held back for ``_MAX_MUXING_DELAY`` seconds after ``offset`` changes.
         """
         is_behind = now is not None and any(
             packet.time is not None and packet.time + offset < now - _MAX_PACKET_LAG
             for packet in self._pending
         )
         self._frames_waited = self._frames_waited + 1 if is_behind else 0
-        if 0 < self._frames_waited <= _MAX_DECODER_DELAY:
+        if self._awaits_late_sound(offset, now) or 0 < self._frames_waited <= _MAX_DECODER_DELAY:
             return
 
-        for index, seconds, duration, data in self._pending:
+        offsets = self._pending_offsets(offset)
+        for (index, seconds, duration, data), packet_offset in zip(self._pending, offsets, strict=True):
             track = self.tracks[index]
             last = self._last_packets.get(index)
-            time = None
-            if seconds is not None:
-                time = round((seconds + self._offset_for(index, seconds, offset, now)) / track.tick)
+            time = None if seconds is None else round((seconds + packet_offset) / track.tick)
             # The times of sound must rise. Subtitles may share one.
             min_step = 1 if track.is_sound else 0
             if time is None or (last and time < last.time + min_step):
@@ -201,24 +204,34 @@ class SideTrackRetimer:
             self._sink(self._avi_time_fixer.fix_time(self._last_packets[index]))
         self._pending.clear()
 
-    def _offset_for(self, index: int, seconds: Fraction, offset: Fraction, now: Fraction | None) -> Fraction:
-        """Return the offset for a track's next packet, which is at these seconds on the file's clock.
+    def _awaits_late_sound(self, offset: Fraction, now: Fraction | None) -> bool:
+        """Whether the pictures' clock was reset so recently that sound from before that may still come."""
+        if self._offset in (None, offset) or now is None:
+            self._reset_time = None
+            return False
+        self._reset_time = now if self._reset_time is None else self._reset_time
+        return now - self._reset_time < _MAX_MUXING_DELAY
 
-        That is usually the pictures' ``offset``. But sound from before a reset of the clock may come after
-        the first picture that follows the reset. So for up to ``_MAX_PACKET_LAG`` seconds, sound keeps its
-        old offset if it then lies nearer to the end of the packet before.
+    def _pending_offsets(self, offset: Fraction) -> list[Fraction]:
+        """Return the offset for each waiting packet, and remember where the tracks have got to.
+
+        That is ``offset``, except for the packets before a step back in their own track. They are from before
+        the reset, and get the offset that held then.
         """
-        track = self.tracks[index]
-        old_offset = self._track_offsets.get(index, offset)
-        if old_offset != offset and track.is_sound:
-            last = self._last_packets[index]
-            seamless_offset = (last.time + last.duration) * track.tick - seconds
-            may_be_late = now is None or now - self._in_step_times[index] <= _MAX_PACKET_LAG
-            if may_be_late and abs(old_offset - seamless_offset) < abs(offset - seamless_offset):
-                return old_offset
-        self._track_offsets[index] = offset
-        self._in_step_times[index] = now or Fraction(0)
-        return offset
+        step_positions: dict[int, int] = {}
+        for position, packet in enumerate(self._pending):
+            if packet.time is not None:
+                if packet.time < self._last_file_times.get(packet.stream_index, packet.time):
+                    step_positions.setdefault(packet.stream_index, position)
+                self._last_file_times[packet.stream_index] = packet.time
+
+        old_offset = offset if self._offset is None else self._offset
+        self._offset = offset
+        self._reset_time = None
+        return [
+            old_offset if position < step_positions.get(packet.stream_index, 0) else offset
+            for position, packet in enumerate(self._pending)
+        ]
 
 
 def _subtitle_text(packet: Any) -> bytes:

@@ -143,7 +143,7 @@ def test_an_ignored_region_gets_only_the_floor(run):
     assert worst_cell("a.mp4", "part.mp4") >= 27
 
 
-@pytest.mark.parametrize(("sound", "is_copied"), [("aac", True), ("pcm_alaw", False)])
+@pytest.mark.parametrize(("sound", "is_copied"), [("aac", True), ("pcm_alaw", False), ("mp3", False)])
 def test_sound_subtitles_and_tags_are_kept(run, sound, is_copied):
     date = "2024-03-05T14:00:00.000000Z"
     original = Path("a.mkv" if is_copied else "a.mov")

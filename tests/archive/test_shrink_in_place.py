@@ -123,16 +123,13 @@ def test_a_copy_plays_the_sound_that_comes_before_the_first_picture(run, name):
     assert video_start - sound_start == pytest.approx(1, abs=0.15)
 
 
-def test_a_makers_own_tags_are_kept(run):
-    tags = {"com.example.camera": "Gate", "title": "Morning"}
-    path = recording(
+def test_a_makers_own_tags_leave_the_original(run):
+    recording(
         "rec/a.mp4",
         muxer={"movflags": "use_metadata_tags"},
-        prepare=lambda stream: stream.container.metadata.update(tags),
+        prepare=lambda stream: stream.container.metadata.update({"com.example.camera": "Gate"}),
     )
-    assert reasons(run("shrink", "rec", "--in-place")) == {"a.mp4": None}
-    with av.open(path) as container:
-        assert container.metadata.items() >= tags.items()
+    assert "--drop metadata" in reasons(run("shrink", "rec", "--in-place"))["a.mp4"]
 
 
 def test_a_tilt_that_cannot_be_kept_leaves_the_original(run):

@@ -18,7 +18,7 @@ sound that may have been converted.
 """
 
 from array import array
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -219,11 +219,12 @@ class ResultChecker:
         """
         # Each of the original's extras uses up one of the result's with the same bytes.
         unmatched = Counter(extra.data for extra in result.extras())
-        missing = []
+        descriptions_by_kind: dict[LossKind, list[str]] = defaultdict(list)
         for extra in self._original.extras():
             unmatched[extra.data] -= 1
             # The recorder MediaMTX notes a segment's place in its stream. Only a replacement needs that.
             if unmatched[extra.data] < 0 and (is_replacement or extra.label != MEDIAMTX_LABEL):
-                missing.append((describe_extra(extra), loss_kind_of(extra)))
-        for description, kind in dict.fromkeys(missing):
-            yield Shortfall(f"{self._original.name} has other data that is not kept: {description}.", kind)
+                descriptions_by_kind[loss_kind_of(extra)].append(describe_extra(extra))
+        for kind, descriptions in descriptions_by_kind.items():
+            listed = ", ".join(dict.fromkeys(descriptions))
+            yield Shortfall(f"{self._original.name} has other data that is not kept: {listed}.", kind)

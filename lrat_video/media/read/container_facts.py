@@ -31,6 +31,8 @@ _USER_DATA_START = b"\x06\x05"
 _STOP_BIT = b"\x80"
 # A ``udta`` box of more bytes than this is left out whole.
 _MAX_USER_DATA_BYTES = 1 << 20
+# Sound that starts more seconds than this before the video is taken to be on a clock of its own.
+_MAX_VIDEO_DELAY = 60.0
 
 
 class FragmentedHeader(NamedTuple):
@@ -67,7 +69,7 @@ class ContainerFacts(NamedTuple):
         tags, video_tags: Those of the file, and of its video stream.
         video_position: How many streams come before the video.
         identities: Those of the video, and then of each track of sound or subtitles that can be stored.
-        video_delay: The seconds by which the video starts after the earliest track.
+        video_delay: The seconds by which the video starts after the earliest sound, or 0.
         decoding_lead: The seconds from decoding the first picture to showing it. B-frames make it positive.
         fragmented: For a fragmented MP4, what its header says. Otherwise None.
         shrunk_from_bytes: If ``shrink`` wrote the video, the size of its original. Otherwise None.
@@ -128,17 +130,19 @@ def read_container_facts(path: Path, link: StreamLink = StreamLink()) -> Contain
 
 def _video_delay(streams: list[Stream]) -> float:
     """Return the seconds by which the first of these streams, the video, starts after the earliest sound."""
-    video, *others = streams
-    if video.start_time is None:
-        return 0.0
-    video_start = video.start_time * as_fraction(video.time_base)
-    # Sound before time 0 is its encoder's priming, which players hide.
+    video = streams[0]
     sound_starts = [
-        max(other.start_time * as_fraction(other.time_base), Fraction(0))
-        for other in others
+        float(other.start_time * as_fraction(other.time_base))
+        for other in streams
         if other.type == "audio" and other.start_time is not None
     ]
-    return float(video_start - min(video_start, *sound_starts)) if sound_starts else 0.0
+    if video.start_time is None or not sound_starts:
+        return 0.0
+    video_start = float(video.start_time * as_fraction(video.time_base))
+    # Sound before time 0 is its encoder's priming, which players hide, unless the video starts there too.
+    sound_start = max(min(sound_starts), 0.0) if video_start >= 0 else min(sound_starts)
+    delay = video_start - sound_start
+    return delay if 0 < delay <= _MAX_VIDEO_DELAY else 0.0
 
 
 def _read_fragmented_header(path: Path) -> FragmentedHeader | None:

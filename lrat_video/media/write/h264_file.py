@@ -8,7 +8,6 @@ There must be no B-frames, since each packet's decoding time is set to the time 
 is a unit of time: the clip, the file and each *side track* (sound or subtitles) have their own.
 """
 
-import re
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,11 +30,6 @@ from .video import ExtrasInserter, mp4_tick, tag_colour
 
 # The tick, in seconds, of each container that has a fixed one. An MP4's is chosen to suit the clip.
 _FIXED_TICKS = {"matroska": Fraction(1, 1000), "mpegts": Fraction(1, 90000)}
-# The tags that FFmpeg writes into an MP4 in the usual form.
-_MP4_TAG = re.compile(
-    "title|artist|album|album_artist|composer|comment|description|synopsis|keywords|genre|copyright|date|"
-    "creation_time|location(-.*)?"
-)
 # The id (PID) that FFmpeg gives to a transport stream's program map table.
 _USUAL_PMT_ID = 0x1000
 
@@ -186,10 +180,8 @@ def open_h264_file(
     is_mp4 = settings.format in ("mp4", "mov")
     if is_mp4:
         timescale = str(_file_tick(settings).denominator)
-        # Other tags need QuickTime's form, which some players do not show.
-        has_other_tags = not all(map(_MP4_TAG.fullmatch, settings.tags))
         options |= {
-            "movflags": "+faststart+use_metadata_tags" if has_other_tags else "+faststart",
+            "movflags": "+faststart",
             "video_track_timescale": timescale,
             "movie_timescale": timescale,
         }

@@ -5,7 +5,7 @@ packets in between the video's. ``h264_file.py`` also passes a transport stream 
 tracks* are sound and subtitles, and a packet's time counts *ticks*, its track's unit of time.
 
 Subtitles become mov_text in an MP4, and SubRip in Matroska. Sound is copied as it is if the container takes
-its codec. For an MP4, the codec must also be one of ``_MP4_SOUND_CODECS``, unless ``copies_any_sound`` is
+its codec. For an MP4, the track must also suit one (``_suits_mp4``), unless ``copies_any_sound`` is
 set. Other sound is converted: to AAC in an MP4, and to FLAC in Matroska. PyAV cannot put G.711 in Matroska,
 so such packets are copied there labelled as 8-bit PCM, and the caller corrects the label later.
 
@@ -34,6 +34,8 @@ AAC_OPTIONS = {"aac_coder": "fast"}
 _AAC_RATES = 8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000
 # The sound codecs that are copied into an MP4.
 _MP4_SOUND_CODECS = {"aac", "ac3", "alac", "eac3", "flac", "mp3", "opus"}
+# FFmpeg refuses to put MP3 of fewer samples a second into an MP4.
+_MIN_MP4_MP3_RATE = 16000
 # The channel layout of converted sound, by its number of channels. Any other number becomes stereo.
 _CHANNEL_LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0", 6: "5.1", 8: "7.1"}
 # The most bytes in an MP4's subtitle, whose length has 16 bits.
@@ -74,6 +76,12 @@ class G711Track(NamedTuple):
     codec: str
     channels: int
     rate: int
+
+
+def _suits_mp4(track: SideTrack) -> bool:
+    """Whether a sound track can be copied into an MP4, and players will know it there."""
+    is_slow_mp3 = track.codec == "mp3" and 1 / track.tick < _MIN_MP4_MP3_RATE
+    return track.codec in _MP4_SOUND_CODECS and not is_slow_mp3
 
 
 class SideTrackWriter:
@@ -124,7 +132,7 @@ class SideTrackWriter:
             return stream
 
         may_copy = number not in self._spliced_tracks
-        if may_copy and (track.codec in _MP4_SOUND_CODECS or self._copies_any_sound):
+        if may_copy and (self._copies_any_sound or _suits_mp4(track)):
             # PyAV raises ValueError if the container does not take the codec.
             with open_stream_template(track) as template, suppress(ValueError):
                 stream = self._container.add_stream_from_template(template)

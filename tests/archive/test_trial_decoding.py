@@ -433,6 +433,16 @@ def test_a_raw_stream_whose_files_were_copied_slightly_out_of_order_is_stored_wh
     assert stored_frames() == frames_of(MONDAY, range(95))
 
 
+@pytest.mark.parametrize("late", [2, 6])
+def test_a_raw_segment_that_is_uploaded_an_hour_late_hides_no_hole(run, monkeypatch, late):
+    monkeypatch.setattr(lead_ins, "jump_at_keyframe", lambda *_: 0.0)
+    cuts = np.array([0, *range(5, 100, 10)])
+    put_slowly(".h264", MONDAY, cuts, names=cuts[:-1], modified=cuts[1:] + 3600 * (np.arange(10) == late))
+    os.remove(f"rec/gate/{dated_name(LONG_AGO + 45)}.h264")
+    assert dated_name(LONG_AGO + 55) + ".h264" in archive_and_delete()
+    assert stored_frames() == frames_of(MONDAY, [*range(45), *range(60, 95)])
+
+
 def test_a_long_segment_before_a_pause_hides_no_hole(run):
     put_slowly(".h264", MONDAY, [0, 5, 15, 25, 35, 45, 60], [0, 5, 15, 25, 35, 45], [5, 15, 25, 35, 45, 60])
     put_slowly(".h264", TUESDAY, [0, 10], names=[180], modified=[190])

@@ -1,5 +1,6 @@
 """Frames get rising times, and no time is invented where timestamps merely repeat. Sound stays in step."""
 
+from bisect import bisect_right
 from fractions import Fraction
 from types import SimpleNamespace
 
@@ -37,9 +38,10 @@ class SoundPacket(SimpleNamespace):
 
 @pytest.mark.parametrize("step_back", [200, 2000, 9000])
 @pytest.mark.parametrize("sound_lag", [-5, 0, 10])
-def test_sound_stays_in_step_across_a_reset_whether_it_is_muxed_early_or_late(step_back, sound_lag):
+@pytest.mark.parametrize("resets", [[50], [50, 75], [25, 50, 75, 100]])
+def test_sound_stays_in_step_across_resets_whether_it_is_muxed_early_or_late(step_back, sound_lag, resets):
     tick = Fraction(1, 1000)
-    timestamps = [10_000 + 40 * number - (step_back if number >= 50 else 0) for number in range(200)]
+    timestamps = [50_000 + 40 * number - step_back * bisect_right(resets, number) for number in range(200)]
     written = []
     retimer = SideTrackRetimer({1: SideTrack(is_sound=True, codec="aac", tick=tick)}, written.append)
     clock = FrameClock(usual_duration=40)

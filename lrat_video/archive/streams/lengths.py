@@ -25,10 +25,12 @@ _NEIGHBOURS_EACH_SIDE = 3
 # Names are rounded to a second, so the step after a short segment tells little. A step is used only if its
 # segment has more than this share of the median number of frames nearby.
 _MIN_FRAME_SHARE = 0.75
-# When the clocks go back in autumn, two passes of an hour are interleaved in the names. Two files are of
+# When the clocks go back in autumn, two *passes* of an hour are interleaved in the names. Two files may be of
 # different passes if their names are at most this many seconds apart, and if to within as many seconds they
 # were written an hour apart.
 _PASS_TOLERANCE = 900.0
+# The nearby names must also go from one pass to the other this often. Two late uploads do so four times.
+_MIN_PASS_ALTERNATIONS = 5
 
 
 class LengthEstimate(NamedTuple):
@@ -114,21 +116,29 @@ def _neighbourhood(
     series: SeriesIndex, member: SeriesMember, archived: list[SeriesMember]
 ) -> list[SeriesMember]:
     """Return ``member`` and its nearest files and ``archived`` segments of the same pass, sorted by name."""
-    # Twice as many files are fetched as are needed, since half of them may be of the other pass.
+    # Twice as many are fetched as are needed, since half of them may be of the other pass.
+    reach = 2 * _NEIGHBOURS_EACH_SIDE
     files = [
-        *islice(series.earlier_by_name(member), 2 * _NEIGHBOURS_EACH_SIDE),
+        *islice(series.earlier_by_name(member), reach),
         member,
-        *islice(series.later_by_name(member), 2 * _NEIGHBOURS_EACH_SIDE),
+        *islice(series.later_by_name(member), reach),
     ]
     by_name = {other.name: other for other in (*archived, *files)}
-    members = sorted(
-        (other for other in by_name.values() if not _are_two_passes(other, member)), key=name_order
-    )
+    members = _nearest(sorted(by_name.values(), key=name_order), member, reach)
+
+    is_other_pass = [_are_written_an_hour_apart(other, member) for other in members]
+    if sum(first != second for first, second in pairwise(is_other_pass)) >= _MIN_PASS_ALTERNATIONS:
+        members = [other for other, is_other in zip(members, is_other_pass, strict=True) if not is_other]
+    return _nearest(members, member, _NEIGHBOURS_EACH_SIDE)
+
+
+def _nearest(members: list[SeriesMember], member: SeriesMember, count: int) -> list[SeriesMember]:
+    """Return the part of a list that has ``member`` and up to ``count`` others on each side of it."""
     rank = members.index(member)
-    return members[max(rank - _NEIGHBOURS_EACH_SIDE, 0) : rank + _NEIGHBOURS_EACH_SIDE + 1]
+    return members[max(rank - count, 0) : rank + count + 1]
 
 
-def _are_two_passes(first: SeriesMember, second: SeriesMember) -> bool:
-    """Whether two segments seem to be from different passes of the hour that repeats in autumn."""
+def _are_written_an_hour_apart(first: SeriesMember, second: SeriesMember) -> bool:
+    """Whether two segments have nearly the same time in their names, and yet were written an hour apart."""
     are_names_near = abs(name_step(first.name, second.name) or 0) <= _PASS_TOLERANCE
     return are_names_near and abs(abs(second.modified - first.modified) - CLOCK_CHANGE) <= _PASS_TOLERANCE

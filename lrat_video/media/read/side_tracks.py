@@ -128,6 +128,13 @@ class _PendingPacket(NamedTuple):
     data: bytes
 
 
+class _Reset(NamedTuple):
+    """A change of the pictures' ``offset`` from the file's clock, and when it came. Both are in seconds."""
+
+    time: Fraction
+    offset: Fraction
+
+
 class SideTrackRetimer:
     """Moves the packets of side tracks from the file's clock to the pictures', and passes them to ``sink``.
 
@@ -146,9 +153,9 @@ class SideTrackRetimer:
         self._frames_waited = 0
         self._a_law_end = Fraction(0)
         self._last_packets: dict[int, TrackPacket] = {}
-        # The offset that the packets so far were given, and the picture's time when another offset came.
+        # The offset that the packets so far were given, and any later reset whose packets are still held.
         self._offset: Fraction | None = None
-        self._reset_time: Fraction | None = None
+        self._reset: _Reset | None = None
         # The time of each track's last packet so far, in seconds on the file's clock.
         self._last_file_times: dict[int, Fraction] = {}
 
@@ -181,14 +188,19 @@ class SideTrackRetimer:
         ``_MAX_DECODER_DELAY`` frames, in which a new ``offset`` may come. The pictures may also show the jump
         first, so the packets are held back for ``_MAX_MUXING_DELAY`` seconds after ``offset`` changes.
         """
+        if self._reset and offset not in (self._offset, self._reset.offset):  # There is a second reset.
+            self._pass_on(self._reset.offset)
+
         is_behind = now is not None and any(
             packet.time is not None and packet.time + offset < now - _MAX_PACKET_LAG
             for packet in self._pending
         )
         self._frames_waited = self._frames_waited + 1 if is_behind else 0
-        if self._awaits_late_sound(offset, now) or 0 < self._frames_waited <= _MAX_DECODER_DELAY:
-            return
+        if not (self._awaits_late_sound(offset, now) or 0 < self._frames_waited <= _MAX_DECODER_DELAY):
+            self._pass_on(offset)
 
+    def _pass_on(self, offset: Fraction) -> None:
+        """Retime all the waiting packets, and give them to the sink."""
         offsets = self._pending_offsets(offset)
         for (index, seconds, duration, data), packet_offset in zip(self._pending, offsets, strict=True):
             track = self.tracks[index]
@@ -207,10 +219,10 @@ class SideTrackRetimer:
     def _awaits_late_sound(self, offset: Fraction, now: Fraction | None) -> bool:
         """Whether the pictures' clock was reset so recently that sound from before that may still come."""
         if self._offset in (None, offset) or now is None:
-            self._reset_time = None
+            self._reset = None
             return False
-        self._reset_time = now if self._reset_time is None else self._reset_time
-        return now - self._reset_time < _MAX_MUXING_DELAY
+        self._reset = self._reset or _Reset(now, offset)
+        return now - self._reset.time < _MAX_MUXING_DELAY
 
     def _pending_offsets(self, offset: Fraction) -> list[Fraction]:
         """Return the offset for each waiting packet, and remember where the tracks have got to.
@@ -227,7 +239,7 @@ class SideTrackRetimer:
 
         old_offset = offset if self._offset is None else self._offset
         self._offset = offset
-        self._reset_time = None
+        self._reset = None
         return [
             old_offset if position < step_positions.get(packet.stream_index, 0) else offset
             for position, packet in enumerate(self._pending)

@@ -115,7 +115,10 @@ def _steps_around(series: SeriesIndex, member: SeriesMember) -> Iterator[_Step]:
 def _neighbourhood(
     series: SeriesIndex, member: SeriesMember, archived: list[SeriesMember]
 ) -> list[SeriesMember]:
-    """Return ``member`` and its nearest files and ``archived`` segments of the same pass, sorted by name."""
+    """Return ``member`` and its nearest files and ``archived`` segments, sorted by name.
+
+    Where two passes clearly alternate, those of the other pass are left out.
+    """
     # Twice as many are fetched as are needed, since half of them may be of the other pass.
     reach = 2 * _NEIGHBOURS_EACH_SIDE
     files = [

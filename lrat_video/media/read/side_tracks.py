@@ -186,7 +186,8 @@ class SideTrackRetimer:
         picture's time, or None at the end. Where the file's clock jumps back, the packets show it before the
         decoded pictures do. So if any packet lies far behind ``now``, all of them are held back for up to
         ``_MAX_DECODER_DELAY`` frames, in which a new ``offset`` may come. The pictures may also show the jump
-        first, so the packets are held back for ``_MAX_MUXING_DELAY`` seconds after ``offset`` changes.
+        first, so the packets are held back for ``_MAX_MUXING_DELAY`` seconds after ``offset`` changes, or
+        until it changes again.
         """
         if self._reset and offset not in (self._offset, self._reset.offset):  # There is a second reset.
             self._pass_on(self._reset.offset)

@@ -155,9 +155,7 @@ def learn_scene(samples: Sequence[np.ndarray], previous: LearntScene | None) -> 
         previous: The result of the last call, or None. Without it, no cell is taken for occupied, and the
             variances start at whatever these samples show.
     """
-    channels, rows, columns = samples[0].shape
-    stacked = np.stack(samples).reshape(len(samples), -1, columns)
-    background = temporal_order_statistic(stacked, len(samples) // 2).reshape(channels, rows, columns)
+    background = _median(samples)
     counter_scores = _counter_scores(background[MOTION], previous)
     np.minimum(background[MOTION], _MAX_NOISE_MOTION, out=background[MOTION])
 
@@ -181,6 +179,13 @@ def learn_scene(samples: Sequence[np.ndarray], previous: LearntScene | None) -> 
         lasting_luma=lasting_luma,
         luma_variances=downsample_by_two(variances[LUMA]),
     )
+
+
+def _median(samples: Sequence[np.ndarray]) -> np.ndarray:
+    """Return each patch's median over the samples, in each channel."""
+    channels, rows, columns = samples[0].shape
+    stacked = np.stack(samples).reshape(len(samples), -1, columns)
+    return temporal_order_statistic(stacked, len(samples) // 2).reshape(channels, rows, columns)
 
 
 def _in_light_of(background_means: np.ndarray, sample: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ sound that may have been converted.
 """
 
 from array import array
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -38,7 +38,7 @@ from ...jobs.shrinking.video import stored_format
 from ...media.bitstream.demux import as_fraction, open_video
 from ...media.read.side_tracks import SideTrackRetimer, storable_tracks
 from ...media.read.source import ReadOptions, Source
-from ...media.survey.findings import describe_extra, loss_kind_of
+from ...media.survey.findings import describe_extra, loss_kind_of, missing_extras
 from ...report.metrics import psnr
 from ..verify.frame_error import measure_frame_errors
 
@@ -217,13 +217,10 @@ class ResultChecker:
 
         *Extras* are a file's bytes that are neither pictures nor tracks, such as a maker's own MP4 boxes.
         """
-        # Each of the original's extras uses up one of the result's with the same bytes.
-        unmatched = Counter(extra.data for extra in result.extras())
         descriptions_by_kind: dict[LossKind, list[str]] = defaultdict(list)
-        for extra in self._original.extras():
-            unmatched[extra.data] -= 1
+        for extra in missing_extras(self._original.extras(), result.extras()).values():
             # The recorder MediaMTX notes a segment's place in its stream. Only a replacement needs that.
-            if unmatched[extra.data] < 0 and (is_replacement or extra.label != MEDIAMTX_LABEL):
+            if is_replacement or extra.label != MEDIAMTX_LABEL:
                 descriptions_by_kind[loss_kind_of(extra)].append(describe_extra(extra))
         for kind, descriptions in descriptions_by_kind.items():
             listed = ", ".join(dict.fromkeys(descriptions))

@@ -16,7 +16,6 @@ reading and surveying the original report (``media/``). ``rules.py`` makes a ver
 """
 
 import math
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -34,7 +33,7 @@ from ...media.bitstream.continuity import StreamLink
 from ...media.read.prefetch import read_ahead
 from ...media.read.source import ReadOptions, SizeChangePolicy, Source
 from ...media.sound import SoundDecoder
-from ...media.survey.findings import describe_extra, loss_kind_of
+from ...media.survey.findings import describe_extra, loss_kind_of, missing_extras
 from ...recorders.analysis import NamingRules
 from ...report.metrics import psnr
 from ..catalogue.catalogue import StoredSegment
@@ -338,12 +337,10 @@ def _compare_frames(
 def _compare_extras(comparison: SegmentComparison, source: Source, lrat_file: ReadBackFile) -> None:
     """Note each of the original's extras that the segment lacks. One that repeats must be there as often."""
     segment = comparison.stored_segment.segment
-    unmatched_counts = Counter(extra.data for extra in lrat_file.container.read_extras(segment))
-    for number, extra in enumerate(source.extras()):
-        unmatched_counts[extra.data] -= 1
-        if unmatched_counts[extra.data] < 0:
-            text = f"It has data ({describe_extra(extra)}) that the archive lacks."
-            comparison.missing_extras[number] = Shortfall(text, loss_kind_of(extra))
+    stored_extras = lrat_file.container.read_extras(segment)
+    for number, extra in missing_extras(source.extras(), stored_extras).items():
+        text = f"It has data ({describe_extra(extra)}) that the archive lacks."
+        comparison.missing_extras[number] = Shortfall(text, loss_kind_of(extra))
 
 
 def _stored_quality(comparison: SegmentComparison, lrat_file: ReadBackFile) -> StoredQuality | None:

@@ -11,6 +11,8 @@ A *survey* accounts for every byte of a file that is being compressed or verifie
 """
 
 import re
+from collections import Counter
+from collections.abc import Iterable
 from typing import NamedTuple
 
 from ...base.clip import HIDDEN_FRAME_LABEL, MAX_EXTRA_BYTES, SEI_LABEL, ExtraData
@@ -42,6 +44,20 @@ _MAX_TELEMETRY_SHARE = 0.1
 _UNKNOWN_STREAM_LABEL = re.compile(r"pid [0-9]+|stream [0-9a-f]{2}")
 # The byte values that count as padding.
 _PADDING = b"\x00\xff"
+
+
+def missing_extras(wanted: Iterable[ExtraData], present: Iterable[ExtraData]) -> dict[int, ExtraData]:
+    """Return those of the ``wanted`` extras whose bytes are not ``present``, by their numbers.
+
+    An extra that repeats must be present as often.
+    """
+    unmatched_counts = Counter(extra.data for extra in present)
+    missing = {}
+    for number, extra in enumerate(wanted):
+        unmatched_counts[extra.data] -= 1
+        if unmatched_counts[extra.data] < 0:
+            missing[number] = extra
+    return missing
 
 
 def describe_extra(extra: ExtraData) -> str:

@@ -9,9 +9,6 @@ many, and the pipeline makes a semaphore with that many slots: ``chunks_in_memor
 thread takes a slot for each chunk. The local executor gives the slot back when the chunk's frames are freed,
 and the cluster's as soon as it has handed the task to Dask.
 
-With ``--scene coarse``, a chunk is *coarse*. It frees its frames before x264 runs, and holds on only to the
-16x16 cells that are *marked* as objects. Any other chunk holds its frames until it is encoded.
-
 Dask is optional, so it is imported only inside functions.
 """
 
@@ -19,8 +16,8 @@ import importlib.util
 import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, Future
-from contextlib import ExitStack, contextmanager
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, Protocol, TypeVar
 from uuid import uuid4
@@ -29,27 +26,15 @@ import numpy as np
 
 from .. import __version__
 from ..base.blas_threads import one_blas_thread
-from ..base.buffers import release_idle_buffers
 from ..base.errors import InputError, LratError
-from ..base.workers import Limit, Workers, core_count, max_chunks_in_flight, results_in_order
+from ..base.workers import Limit, Workers, max_chunks_in_flight, results_in_order
 from ..codec.container.chunk import Chunk
-from ..codec.encode.encoder import encode_chunk
+from ..codec.encode.encoder import Task, encode_chunk
 from ..codec.encode.task import ChunkTask
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-
-# To leave memory for x264, the local executor may have one coarse chunk fewer read ahead. It saves memory in
-# this way only if a chunk has more luma samples than this.
-_LARGE_CHUNK_SAMPLES = 100_000_000
-# With this many threads or more, it never saves memory in that way.
-_MANY_CORES = 4
-# Saving starts when more cells than this are marked at some time in a chunk. x264's memory grows with them.
-_START_SAVING_CELLS = 500
-# Saving stops at a chunk with at most this many. The gap makes switching rare, since each switch frees or
-# allocates a chunk's buffers, which is slow.
-_STOP_SAVING_CELLS = 150
 
 # Seconds to wait for a Dask scheduler to answer.
 _CONNECT_SECONDS = 10
@@ -75,7 +60,7 @@ class ChunkExecutor(Protocol):
     def max_chunks_in_memory(self, samples: int, is_coarse: bool) -> int:
         """Return how many chunks of this many luma samples may be in memory, counting the one being read."""
 
-    def encode(self, tasks: Iterable[ChunkTask], samples: int, chunks_in_memory: Limit) -> Iterator[Chunk]:
+    def encode(self, tasks: Iterable[Task], samples: int, chunks_in_memory: Limit) -> Iterator[Chunk]:
         """Yield the encoded chunks in the order of their tasks, with few tasks in flight.
 
         ``samples`` is a chunk's size in luma samples. Each task holds a slot of ``chunks_in_memory``, which
@@ -94,46 +79,24 @@ class LocalExecutor:
     def max_chunks_in_memory(self, samples: int, is_coarse: bool) -> int:
         """Return the number of chunks that are encoded at once, and usually one more that is being read.
 
-        A coarse chunk takes about as long to read as to encode, so reading keeps one core busy. The chunk
-        being read then counts as one of those worked on at once, but at least two chunks are allowed.
+        A coarse chunk takes longer to read than to encode, so reading keeps one core busy. The chunk being
+        read then counts as one of those worked on at once, but at least two chunks are allowed.
         """
         at_once = max_chunks_in_flight(samples, self.jobs)
         return max(at_once, 2) if is_coarse else at_once + 1
 
-    def encode(self, tasks: Iterable[ChunkTask], samples: int, chunks_in_memory: Limit) -> Iterator[Chunk]:
+    def encode(self, tasks: Iterable[Task], samples: int, chunks_in_memory: Limit) -> Iterator[Chunk]:
         """Yield the chunks in order, as a pool of threads encodes them."""
-        saves_memory = samples > _LARGE_CHUNK_SAMPLES and (self.jobs or core_count()) < _MANY_CORES
 
-        def submit(task: ChunkTask) -> Future[Chunk]:
-            return workers.submit(_encode_and_release, task, workers, chunks_in_memory, saves_memory)
+        def encode_and_release(task: Task) -> Chunk:
+            try:
+                return encode_chunk(task, workers)
+            finally:
+                chunks_in_memory.release()
 
         with Workers(self.jobs) as workers:
+            submit = partial(workers.submit, encode_and_release)
             yield from results_in_order(submit, tasks, max_chunks_in_flight(samples, self.jobs))
-
-
-def _encode_and_release(
-    task: ChunkTask, workers: Workers, chunks_in_memory: Limit, saves_memory: bool
-) -> Chunk:
-    """Encode one chunk, and release its slot when it ends or fails. A coarse one does so before x264 runs."""
-    with ExitStack() as slot:
-        slot.callback(chunks_in_memory.release)
-
-        def on_frames_freed(marked_cells: int) -> None:
-            if saves_memory:
-                _leave_memory_for_x264(chunks_in_memory, marked_cells)
-            slot.close()
-
-        return encode_chunk(task, workers, on_frames_freed)
-
-
-def _leave_memory_for_x264(chunks_in_memory: Limit, marked_cells: int) -> None:
-    """Have one chunk fewer read ahead while x264 has much to do, and as many as before once it has little."""
-    if marked_cells > _START_SAVING_CELLS:
-        has_started_saving = chunks_in_memory.set_lowered(is_lowered=True)
-        if has_started_saving:
-            release_idle_buffers()
-    elif marked_cells <= _STOP_SAVING_CELLS:
-        chunks_in_memory.set_lowered(is_lowered=False)
 
 
 class ClusterExecutor:
@@ -167,10 +130,10 @@ class ClusterExecutor:
         """Return 1, for the chunk being read. Those handed to Dask are bounded by ``max_in_flight``."""
         return 1
 
-    def encode(self, tasks: Iterable[ChunkTask], samples: int, chunks_in_memory: Limit) -> Iterator[Chunk]:
+    def encode(self, tasks: Iterable[Task], samples: int, chunks_in_memory: Limit) -> Iterator[Chunk]:
         """Yield the chunks in order, as workers encode them. Frames count as free once Dask has them."""
 
-        def submit(task: ChunkTask) -> Any:
+        def submit(task: Task) -> Any:
             while not self._chunks_on_cluster.acquire(timeout=_POLL_SECONDS):
                 if self.client.status != "running":
                     raise CancelledError
@@ -188,7 +151,7 @@ class ClusterExecutor:
         return self.client.submit(partial(function, *arguments, __version__), key=f"lrat-{uuid4().hex}")
 
 
-def _encode_on_worker(task: ChunkTask, client_version: str) -> Chunk:
+def _encode_on_worker(task: Task, client_version: str) -> Chunk:
     _check_version(client_version)
     with one_blas_thread(), Workers(jobs=1) as workers:
         return encode_chunk(_with_writable_planes(task), workers)
@@ -206,8 +169,10 @@ def _check_version(client_version: str) -> None:
         )
 
 
-def _with_writable_planes(task: ChunkTask) -> ChunkTask:
-    """Return the task with writable frames. They may arrive read-only, and the encoder works in place."""
+def _with_writable_planes(task: Task) -> Task:
+    """Return the task with writable frames. They may arrive read-only, and the full encoder works in place."""
+    if not isinstance(task, ChunkTask):
+        return task
     planes = [np.require(plane, requirements=["C", "W"]) for plane in task.planes]
     return task._replace(chunk_frames=task.chunk_frames._replace(planes=planes))
 

@@ -6,9 +6,12 @@ the functions that pool patches into cells also pool pixels into patches. The ch
 called from other modules' kernels.
 """
 
+from collections.abc import Iterable
+
 import cv2
 import numpy as np
 
+from ..base.clip import Region
 from ..base.jit import float32, inner_kernel, kernel, uint64
 
 
@@ -27,6 +30,14 @@ def repeat_cells(cells: np.ndarray, shape: tuple[int, ...], side: int = 4) -> np
     The default side gives a value for each patch. A cell's side in samples gives one for each sample.
     """
     return cells.repeat(side, 0).repeat(side, 1)[: shape[0], : shape[1]]
+
+
+def cells_outside(regions: Iterable[Region], width: int, height: int) -> np.ndarray:
+    """Return the (rows, columns) mask of a picture's cells that have a pixel outside all of these regions."""
+    is_outside = np.ones((height, width), np.uint8)
+    for region in regions:
+        is_outside[region.window] = 0
+    return maxima_4x4(maxima_4x4(is_outside)) > 0
 
 
 def means_4x4(patches: np.ndarray) -> np.ndarray:

@@ -55,25 +55,20 @@ def densely_marked(marks: np.ndarray, side: int, share: float) -> np.ndarray:
     return dense
 
 
-def remove_specks(
-    marks: np.ndarray, energies: np.ndarray, max_speck_energy: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Unmark the weak groups of marks, if there are so many groups that they must be noise.
+def remove_specks(marks: np.ndarray, energies: np.ndarray, max_speck_energy: float) -> np.ndarray:
+    """Return the marks without their weak groups, if there are so many groups that they must be noise.
 
     Short gaps in time do not part a group. A group is weighed by the sum of its ``energies``, which may be
     any measure of change with the shape of the marks. A group whose sum is over ``max_speck_energy`` always
     stays.
-
-    Returns the marks that are left, and an int32 array of the same shape that labels the groups from 1,
-    including those that were unmarked.
     """
     labels, count = _label_groups(bridge_time_gaps(marks, _GROUP_GAP_FRAMES))
     if count <= _MAX_GROUPS_PER_FRAME * max(len(marks), _MIN_FRAMES_COUNTED):
-        return marks, labels
+        return marks
 
     totals = np.bincount(labels[marks], energies[marks], count + 1)
     speck_energy = min(_SPECK_MULTIPLE * np.quantile(totals, _SPECK_QUANTILE), max_speck_energy)
-    return marks & (totals > speck_energy)[labels], labels
+    return marks & (totals > speck_energy)[labels]
 
 
 def _label_groups(marks: np.ndarray) -> tuple[np.ndarray, int]:

@@ -26,7 +26,7 @@ from ..container.chunk import ChunkKind
 from ..container.header import ChunkEntry
 from ..container.reader import Container
 from ..format.camera_packets import CameraRun, RunDecoder, packets_of, unpack_runs
-from ..format.grids import allocate_planes
+from ..format.grids import allocate_planes, split_into_batches
 
 # The value of ``_next_frame`` when there is no open decoder that could be continued.
 _NO_FRAME = -1
@@ -101,7 +101,7 @@ class CameraDecoder:
     the last one stopped, and does not decode the GOP again from its start.
 
     Attributes:
-        met_damage: Whether the GOPs of the last call to ``decode`` showed signs of damage from the camera's
+        met_damage: Whether the GOPs of the last call to ``decode_batches`` showed signs of damage from the camera's
             file, as far as they have been decoded.
     """
 
@@ -119,16 +119,23 @@ class CameraDecoder:
         # The number in the file of the frame after the last one decoded.
         self._next_frame = _NO_FRAME
 
-    def decode(
+    def decode_batches(
         self, first_frame: int, runs: list[CameraRun], span: range, adjacent: AdjacentPackets
-    ) -> list[np.ndarray]:
-        """Return uint8 (T, H, W) planes of the frames ``span`` of a chunk, counted from its start.
+    ) -> Iterator[list[np.ndarray]]:
+        """Yield the frames ``span`` of a chunk, counted from its start, as batches of (T, H, W) planes.
 
         ``first_frame`` is the number of that start in the file. The chunk's hash is not checked here.
         """
+        self.met_damage = False
+        for batch in split_into_batches(span, self.clip):
+            yield self._decode(first_frame, runs, batch, adjacent)
+
+    def _decode(
+        self, first_frame: int, runs: list[CameraRun], span: range, adjacent: AdjacentPackets
+    ) -> list[np.ndarray]:
+        """Return the uint8 (T, H, W) planes of one batch."""
         planes = allocate_planes(len(span), self.clip.width, self.clip.height, self.clip.gray)
         run_start = 0
-        self.met_damage = False
         for number, run in enumerate(runs):
             # The open decoder can be continued only if its last frame was of this run's GOP, and came before
             # the wanted frame. That is any earlier frame of this run or, if the run continues a GOP, the

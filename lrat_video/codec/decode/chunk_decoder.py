@@ -6,20 +6,23 @@ the corrections are applied to single luma samples. Format 1 has a motion layer 
 draws it before the low-rank layer. From format 2 on, a chunk is checked against its hash, but only if all its
 frames and the whole picture were asked for.
 
-A coarse chunk has its low-rank layer at quarter size, and its background is called its still. A block is
-256x256 luma samples, and a patch is a box of 16x16 cells with its own H.264 stream. Blocks and patches that
-the wanted region does not need are skipped. ``player.py`` calls ``decode_chunk`` unless a chunk has the
-camera's packets.
+A coarse chunk has its low-rank layer at quarter size, and its background is called its still. It may be too
+long to hold in memory at full size, so its frames come in *batches* (see ``coarse_canvas.py``).
+
+A block is 256x256 luma samples, and a patch is a box of 16x16 cells with its own H.264 stream. Blocks and
+patches that the wanted region does not need are skipped. ``player.py`` calls ``decode_chunk`` unless a chunk
+has the camera's packets.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...base.clip import ClipFormat, Region
 from ...base.errors import DamagedFileError
 from ...base.workers import Workers
-from ...scene.grid import marked_indices
 from ..container.chunk import Chunk, ChunkKind
-from ..format.checksum import CoarseHash, sample_hash
+from ..format.checksum import sample_hash
 from ..format.corrections import apply_corrections
 from ..format.deblocking import DEBLOCK_MARGIN
 from ..format.grids import (
@@ -30,14 +33,15 @@ from ..format.grids import (
     pixel_mask,
     quarter_size,
     regions_overlap,
+    split_into_batches,
     with_margin,
 )
 from ..format.limits import COARSE_SCALE
 from ..format.motion_v1 import MotionLayer
-from ..format.packed_cells import gather_cells
 from ..format.patches import Patch, primer_picture, unpack_patches
-from ..format.residual_blocks import apply_residual_blocks
+from ..format.residual_blocks import ResidualBlocks, apply_residual_blocks, read_residual_blocks
 from ..format.upsampling import downsample_4x
+from .coarse_canvas import CoarseCanvas
 from .scene_layer import (
     ChunkWindow,
     CoarseScene,
@@ -59,36 +63,47 @@ def decode_chunk(
     clip: ClipFormat,
     window: ChunkWindow,
     workers: Workers,
-) -> list[np.ndarray]:
-    """Return uint8 (T, H, W) planes of the window's frames, at the size of the whole picture.
+) -> Iterator[list[np.ndarray]]:
+    """Yield the window's frames in one or more batches, as uint8 (T, H, W) planes of the whole picture.
 
-    Only the samples in or next to the window's region are valid. If the window is the whole chunk, the result
-    is checked against the chunk's hash, if it has one.
+    Only the samples in or next to the window's region are valid. If the window is the whole chunk, that is
+    checked against its hash, if it has one, before the last batch is yielded.
     """
-    span = window.span
     is_whole_chunk = window == ChunkWindow(range(chunk.frames), Region(0, 0, clip.width, clip.height))
     margin = (0 if clip.gray else _CHROMA_MARGIN) + (DEBLOCK_MARGIN if chunk.deblocking.max_jump else 0)
-    region = with_margin(window.region, margin)
-    padded_window = ChunkWindow(span, region)
+    padded_window = ChunkWindow(window.span, with_margin(window.region, margin))
+    if chunk.kind is ChunkKind.COARSE:
+        yield from _decode_coarse_chunk(chunk, background, clip, padded_window, is_whole_chunk, workers)
+        return
 
-    patches = _patches_in(chunk, clip, padded_window)
-    scene = _read_scene(chunk, background, clip, [region, *(patch.region for patch in patches)], workers)
+    planes = _decode_full_chunk(chunk, background, clip, padded_window, workers)
+    if is_whole_chunk:
+        check_hash(chunk, sample_hash(planes))
+    yield planes
+
+
+def _decode_full_chunk(
+    chunk: Chunk,
+    background: DecodedBackground | None,
+    clip: ClipFormat,
+    window: ChunkWindow,
+    workers: Workers,
+) -> list[np.ndarray]:
+    """Return the (T, H, W) planes of a window of a chunk whose low-rank layer is at full size."""
+    span, region = window
+    patches = _patches_in(chunk, clip, window)
+    scene = _read_full_scene(chunk, background, clip, [region, *(patch.region for patch in patches)], workers)
     planes = allocate_planes(len(span), clip.width, clip.height, clip.gray)
 
-    coarse_hash = None
-    if isinstance(scene, CoarseScene):
-        quarter_planes = scene.draw(planes, padded_window, chunk.deblocking, workers)
-        if is_whole_chunk:
-            coarse_hash = CoarseHash(quarter_planes, [plane[-1] for plane in planes])
-    elif chunk.object_layer and chunk.version == 1:
+    if chunk.object_layer and chunk.version == 1:
         # Format 1 adds its low-rank layer on top of its motion layer.
         scene.fill_base(planes, region)
         motion = MotionLayer.unpack(chunk.object_layer, clip.width, clip.height, chunk.frames)
         if pixel_mask(motion.mask, clip.width, clip.height)[region.window].any():
             motion.decode_into(planes, span)
-        scene.add_blocks_and_deblock(planes, padded_window, chunk.deblocking, workers)
+        scene.add_blocks_and_deblock(planes, window, chunk.deblocking, workers)
     else:
-        scene.draw(planes, padded_window, chunk.deblocking, workers)
+        scene.draw(planes, window, chunk.deblocking, workers)
 
     def paste_patch(patch: Patch) -> None:
         primer = primer_picture(
@@ -102,16 +117,53 @@ def decode_chunk(
             apply_corrections(stream, planes[0][:, *block.window], span.start, chunk.tolerance)
 
     workers.map(paste_patch, patches)
-    residual_positions: list[list[int]] = [[] for _ in planes]
-    if chunk.residual_blocks:
-        residual_positions = apply_residual_blocks(chunk.residual_blocks, planes, span, chunk.frames)
+    apply_residual_blocks(chunk.residual_blocks, planes, span, chunk.frames)
     workers.map(correct_block, zip(blocks_of(clip.width, clip.height), chunk.corrections, strict=False))
-
-    if coarse_hash:
-        check_hash(chunk, _finish_coarse_hash(coarse_hash, planes, patches, residual_positions))
-    elif is_whole_chunk:
-        check_hash(chunk, sample_hash(planes))
     return planes
+
+
+def _decode_coarse_chunk(
+    chunk: Chunk,
+    background: DecodedBackground | None,
+    clip: ClipFormat,
+    window: ChunkWindow,
+    checks_hash: bool,
+    workers: Workers,
+) -> Iterator[list[np.ndarray]]:
+    """Yield the (T, H, W) planes of each batch of a window of a coarse chunk."""
+    if not background:
+        raise DamagedFileError("a coarse chunk has no still")
+    patches = _patches_in(chunk, clip, window)
+    regions = [window.region, *(patch.region for patch in patches)]
+    scene = _read_coarse_scene(chunk, background, clip, regions, workers)
+    canvas = CoarseCanvas(scene, scene.draw_quarter_size(window, chunk.deblocking, workers), patches, window)
+    digest = canvas.start_hash() if checks_hash else None
+
+    rows, columns = cell_grid_shape(clip.width, clip.height)
+    cells_per_frame = rows * columns
+    residual_blocks = _residual_blocks_in(chunk, window.span, cells_per_frame, len(canvas.planes))
+    for batch in split_into_batches(window.span, clip):
+        planes = allocate_planes(len(batch), clip.width, clip.height, clip.gray)
+        for t in batch:
+            canvas.draw(t)
+            for number, blocks in enumerate(residual_blocks):
+                blocks_of_frame = blocks.between(t * cells_per_frame, (t + 1) * cells_per_frame)
+                canvas.add_residual_blocks(t, number, blocks_of_frame)
+                planes[number][t - batch.start] = canvas.planes[number]
+            if digest:
+                canvas.add_to_hash(digest)
+        if digest and batch.stop == window.span.stop:
+            check_hash(chunk, digest.value)
+        yield planes
+        del planes
+
+
+def _residual_blocks_in(chunk: Chunk, span: range, cells_per_frame: int, planes: int) -> list[ResidualBlocks]:
+    """Return each plane's residual blocks in these frames of a chunk."""
+    batches: list[list[ResidualBlocks]] = [[] for _ in range(planes)]
+    for number, blocks in read_residual_blocks(chunk.residual_blocks, chunk.frames, cells_per_frame, planes):
+        batches[number].append(blocks.between(span.start * cells_per_frame, span.stop * cells_per_frame))
+    return [ResidualBlocks.joined(batches[number], cell_side(number)) for number in range(planes)]
 
 
 def check_hash(chunk: Chunk, decoded_hash: int) -> None:
@@ -132,19 +184,14 @@ def _patches_in(chunk: Chunk, clip: ClipFormat, window: ChunkWindow) -> list[Pat
     ]
 
 
-def _read_scene(
+def _read_full_scene(
     chunk: Chunk,
     background: DecodedBackground | None,
     clip: ClipFormat,
     regions: list[Region],
     workers: Workers,
-) -> LowRankLayer | CoarseScene:
-    """Return the chunk's scene, ready to draw, with all the blocks that these regions need."""
-    if chunk.kind is ChunkKind.COARSE:
-        if not background:
-            raise DamagedFileError("a coarse chunk has no still")
-        return _read_coarse_scene(chunk, background, clip, regions, workers)
-
+) -> LowRankLayer:
+    """Return a full chunk's scene, ready to draw, with all the blocks that these regions need."""
     block_terms = read_blocks(chunk.blocks, clip, chunk.frames, chunk.version, regions, workers)
     base = background.decode_blocks(block_terms, workers) if background else None
     layer = LowRankLayer(block_terms, chunk.steps, chunk.frames, base)
@@ -155,6 +202,7 @@ def _read_scene(
 def _read_coarse_scene(
     chunk: Chunk, background: DecodedBackground, clip: ClipFormat, regions: list[Region], workers: Workers
 ) -> CoarseScene:
+    """Return a coarse chunk's scene, ready to draw, with all the blocks that these regions need."""
     quarter_clip = quarter_size(clip)
     quarter_regions = list(map(quarter_size_region, regions))
 
@@ -173,20 +221,3 @@ def _read_coarse_scene(
     )
     layer = LowRankLayer(block_terms, chunk.steps, chunk.frames, quarter_stills)
     return CoarseScene(layer.with_static_blocks_folded(quarter_clip, workers), stills, quarter_stills, clip)
-
-
-def _finish_coarse_hash(
-    digest: CoarseHash, planes: list[np.ndarray], patches: list[Patch], residual_positions: list[list[int]]
-) -> int:
-    """Add each cell that a patch marks or that has a residual block to the hash, and return its value."""
-    frames, height, width = planes[0].shape
-    marks = np.zeros((frames, *cell_grid_shape(width, height)), bool)
-    for patch in patches:
-        marks[:, *patch.cell_box.window] |= patch.marks
-
-    for number, plane in enumerate(planes):
-        is_hashed = marks.copy()
-        is_hashed.flat[residual_positions[number]] = True
-        positions = marked_indices(is_hashed)
-        digest.add_cells(gather_cells(plane, positions, cell_side(number)), positions, plane.shape[1:])
-    return digest.value

@@ -19,13 +19,14 @@ from ...base.files import as_path
 from ...base.workers import Workers
 from ..container.header import ChunkEntry
 from ..container.reader import Container
+from ..format.grids import split_into_batches
 from .player import DecoderCache, Player, play
 
 
 class _LastRead(NamedTuple):
-    """The chunk in which the last read started, its region, and that chunk's planes if they are cached."""
+    """The batch of frames in which the last read started, its region, and its planes if they are cached."""
 
-    entry: ChunkEntry
+    batch: range
     region: Region
     planes: list[np.ndarray] | None
 
@@ -119,20 +120,22 @@ class LratFile:
     def _read(self, frames: range, region: Region) -> np.ndarray:
         """Return a region of a rising range of frames.
 
-        If two reads in a row ask for the same region of the same chunk, the second decodes that region in all
-        the chunk's frames and caches it. So stepping through frames one by one is quick.
+        If two reads in a row ask for the same region of the same batch of a chunk, the second decodes that
+        region in all the batch's frames and caches it. So stepping through frames one by one is quick.
         """
         entries = self._container.entries
         last = self._last_read
         entry = entries[bisect.bisect_right(entries, frames[0], key=lambda entry: entry.first_frame) - 1]
-        self._last_read = _LastRead(entry, region, None)
+        batches = split_into_batches(entry.span, self._container.header.clip)
+        batch = next(batch for batch in batches if frames[0] in batch)
+        self._last_read = _LastRead(batch, region, None)
         with self._player() as player:
-            if last is None or (last.entry, last.region) != (entry, region) or frames[-1] not in entry.span:
+            if last is None or (last.batch, last.region) != (batch, region) or frames[-1] not in batch:
                 return player.read_array(frames, region)
-            planes = last.planes or next(player.decode_chunks(entry.span, region)).planes
-            self._last_read = _LastRead(entry, region, planes)
-            in_chunk = slice(frames[0] - entry.first_frame, frames[-1] + 1 - entry.first_frame, frames.step)
-            return player.to_pixel_array([plane[in_chunk] for plane in planes], region)
+            planes = last.planes or next(player.decode_chunks(batch, region)).planes
+            self._last_read = _LastRead(batch, region, planes)
+            in_batch = slice(frames[0] - batch.start, frames[-1] + 1 - batch.start, frames.step)
+            return player.to_pixel_array([plane[in_batch] for plane in planes], region)
 
     @contextmanager
     def _player(self) -> Iterator[Player]:

@@ -27,7 +27,7 @@ from ..container.chunk import Chunk, ChunkKind
 from ..container.header import ChunkEntry
 from ..container.reader import Container
 from ..format.camera_packets import unpack_runs
-from ..format.checksum import sample_hash
+from ..format.checksum import PlanarHash
 from ..format.colour import to_pixels
 from .camera_decoder import CameraDecoder, StoredAdjacentPackets
 from .chunk_decoder import check_hash, decode_chunk
@@ -70,7 +70,8 @@ class Player:
 
     Attributes:
         salvage: Whether a chunk that does not decode is passed over. Otherwise it raises DamagedFileError.
-        played: The chunks that have given frames so far, over all calls. Damaged ones are not among them.
+        played: The chunks that have given frames so far, over all calls. One that has given only its first
+            batches is cut short after those.
     """
 
     def __init__(
@@ -97,7 +98,7 @@ class Player:
                     yield Frame(crop_planes(frame_planes, region), time, duration)
                 else:
                     yield Frame([to_pixels(frame_planes, self.clip.colour, region)], time, duration)
-            # Free this chunk before waiting for the next.
+            # Free this batch before waiting for the next.
             del planes, frame_planes
 
     def read_array(self, wanted: range, region: Region) -> np.ndarray:
@@ -127,41 +128,62 @@ class Player:
         return out
 
     def decode_chunks(self, wanted: range, region: Region) -> Iterator[DecodedFrames]:
-        """Yield the frames of a rising range, in one record for each chunk that has any of them."""
+        """Yield the frames of a rising range in batches, one or more for each chunk that has any of them.
+
+        A chunk's hash is checked before its last batch, so a long chunk may give some frames and then fail.
+        """
 
         def span_in_chunk(entry: ChunkEntry) -> range:
             """Return the chunk's frames from the first wanted one to the last, counted from its start."""
             numbers = _frames_within(wanted, entry.span)
             return range(numbers.start - entry.first_frame, numbers[-1] + 1 - entry.first_frame)
 
-        def decode_ahead(entry: ChunkEntry) -> tuple[ChunkEntry, Chunk | None, list[np.ndarray] | None]:
-            """Return the entry, its chunk unless that is passed over, and its planes if they are ready.
+        def decode_ahead(entry: ChunkEntry) -> tuple[ChunkEntry, Iterator[DecodedFrames]]:
+            """Return the entry and its batches, of which the first is decoded here, on a worker.
 
-            The camera's packets are not decoded here on a worker, as they must be decoded in their order.
+            The camera's packets are not decoded ahead, as they must be decoded in their order.
             """
             with self._handling_damage(entry):
                 chunk = self.container.read_chunk(entry)
+                span = span_in_chunk(entry)
                 if chunk.kind is ChunkKind.CAMERA:
-                    return entry, chunk, None
-                window = ChunkWindow(span_in_chunk(entry), region)
-                background = self._background_of(chunk, entry)
-                return entry, chunk, decode_chunk(chunk, background, self.clip, window, self.workers)
-            return entry, None, None
+                    batches = self._decode_camera_chunk(chunk, entry, span)
+                else:
+                    background = self._background_of(chunk, entry)
+                    window = ChunkWindow(span, region)
+                    batches = _started(decode_chunk(chunk, background, self.clip, window, self.workers))
+                return entry, self._wanted_frames(chunk, entry, span[:: wanted.step], batches)
+            return entry, iter(())
 
         entries = [entry for entry in self.container.entries if _frames_within(wanted, entry.span)]
         samples = self.clip.width * self.clip.height * max((entry.frames for entry in entries), default=1)
         max_in_flight = max_chunks_in_flight(samples, self.workers.jobs)
-        for entry, chunk, planes in results_in_order(
+        for entry, batches in results_in_order(
             lambda entry: self.workers.submit(decode_ahead, entry), entries, max_in_flight
         ):
-            span = span_in_chunk(entry)
-            if chunk and chunk.kind is ChunkKind.CAMERA:
-                with self._handling_damage(entry):
-                    planes = self._decode_camera_chunk(chunk, entry, span)
-            if chunk and planes:
-                self.played.append(entry)
-                timing = chunk.timing[span.start : span.stop : wanted.step]
-                yield DecodedFrames([plane[:: wanted.step] for plane in planes], timing)
+            with self._handling_damage(entry):
+                yield from batches
+
+    def _wanted_frames(
+        self, chunk: Chunk, entry: ChunkEntry, wanted: range, batches: Iterator[list[np.ndarray]]
+    ) -> Iterator[DecodedFrames]:
+        """Pick a chunk's wanted frames from batches that start at the first of them, and note it as played.
+
+        ``wanted`` counts from the chunk's start, and may have a step.
+        """
+        batch_start = wanted.start
+        for planes in batches:
+            batch_stop = batch_start + len(planes[0])
+            if batch_start > wanted.start:
+                self.played.pop()
+            self.played.append(entry if batch_stop > wanted[-1] else entry._replace(frames=batch_stop))
+
+            numbers = _frames_within(wanted, range(batch_start, batch_stop))
+            if numbers:
+                picked = [plane[numbers.start - batch_start :: wanted.step] for plane in planes]
+                yield DecodedFrames(picked, chunk.timing[numbers.start : numbers.stop : wanted.step])
+                del picked
+            batch_start = batch_stop
             del planes
 
     def _background_of(self, chunk: Chunk, entry: ChunkEntry) -> DecodedBackground | None:
@@ -176,8 +198,8 @@ class Player:
                 self.cache.background = background
             return background
 
-    def _decode_camera_chunk(self, chunk: Chunk, entry: ChunkEntry, span: range) -> list[np.ndarray]:
-        """Return the planes of some frames of a passthrough chunk. A whole chunk's hash is checked."""
+    def _decode_camera_chunk(self, chunk: Chunk, entry: ChunkEntry, span: range) -> Iterator[list[np.ndarray]]:
+        """Yield some frames of a passthrough chunk in batches. A whole chunk's hash is checked."""
         # Take the decoder out of the cache while it is in use, as another thread may share the cache.
         with _camera_decoder_lock:
             decoder = self.cache.camera_decoder
@@ -185,21 +207,29 @@ class Player:
         decoder = decoder or CameraDecoder(self.clip, self.workers.jobs)
         runs = unpack_runs(chunk.camera_runs, chunk.frames)
         adjacent = StoredAdjacentPackets(self.container, entry)
-        planes = decoder.decode(entry.first_frame, runs, span, adjacent)
-        self.cache.camera_decoder = decoder
-        if len(span) != chunk.frames:
-            return planes
 
-        decoded_hash = sample_hash(planes)
-        if decoded_hash != chunk.sample_hash:
-            # Release 0.3 could store damaged packets, and hash whatever its decoder made of them. So a wrong
-            # hash is an error only if the packets show no damage. A trial decoder reveals truncated HEVC
-            # slices: it appends junk to each slice, which changes the pictures only if one is truncated.
+        def has_damaged_packets(decoded_hash: int) -> bool:
+            """Whether the packets show damage. A trial decoder gives other pictures for a cut HEVC slice."""
             trial = CameraDecoder(self.clip, self.workers.jobs, is_trial=True)
-            has_cut_slice = sample_hash(trial.decode(entry.first_frame, runs, span, adjacent)) != decoded_hash
-            if not (has_cut_slice or decoder.met_damage):
-                check_hash(chunk, decoded_hash)
-        return planes
+            trial_digest = PlanarHash()
+            for planes in trial.decode_batches(entry.first_frame, runs, span, adjacent):
+                trial_digest.add_planes(planes)
+            return decoder.met_damage or trial_digest.value != decoded_hash
+
+        digest = PlanarHash() if len(span) == chunk.frames else None
+        frames_left = len(span)
+        for planes in decoder.decode_batches(entry.first_frame, runs, span, adjacent):
+            frames_left -= len(planes[0])
+            if digest:
+                digest.add_planes(planes)
+            # Release 0.3 could store damaged packets, and hash whatever its decoder made of them. So a wrong
+            # hash is an error only if the packets show no damage.
+            if not frames_left:
+                if digest and digest.value != chunk.sample_hash and not has_damaged_packets(digest.value):
+                    check_hash(chunk, digest.value)
+                self.cache.camera_decoder = decoder
+            yield planes
+            del planes
 
     @contextmanager
     def _handling_damage(self, entry: ChunkEntry) -> Iterator[None]:
@@ -221,6 +251,17 @@ def play(
     """Yield a region of the wanted frames, from a player that has ``jobs`` threads of its own."""
     with Workers(jobs) as workers:
         yield from Player(container, workers).frames(wanted, region, as_planes)
+
+
+def _started(batches: Iterator[list[np.ndarray]]) -> Iterator[list[np.ndarray]]:
+    """Decode the first batch now, and return an iterator over all, which holds none that it has given."""
+    ready = [next(batches)]
+
+    def all_batches() -> Iterator[list[np.ndarray]]:
+        yield ready.pop()
+        yield from batches
+
+    return all_batches()
 
 
 def _frames_within(wanted: range, span: range) -> range:

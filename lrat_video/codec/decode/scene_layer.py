@@ -1,7 +1,7 @@
 """Parse and draw a chunk's scene, which is its frames before any objects are pasted over them.
 
 ``chunk_decoder.py`` uses this, and so does the encoder, to see what a decoder will get. There are two kinds
-of scene, and both have ``draw`` and ``render_frame``:
+of scene:
 
 - A ``LowRankLayer`` is the low-rank terms of each 256x256 block, added to a base: the background, or
   mid-grey. Each term is a picture times a temporal factor, over the block or over one of its tiles.
@@ -35,8 +35,6 @@ from ..format.upsampling import UPSAMPLING_REACH, upsample_onto_still
 # The uint8 (H, W) planes of one picture.
 Still = list[np.ndarray]
 
-# The frames that a worker upsamples in one task.
-_FRAMES_PER_TASK = 8
 # Backgrounds came with format 2, so their blocks always have its syntax.
 _BACKGROUND_SYNTAX_VERSION = 2
 
@@ -225,41 +223,30 @@ class CoarseScene(NamedTuple):
     quarter_stills: Still
     clip: ClipFormat
 
-    def draw(
-        self, planes: list[np.ndarray], window: ChunkWindow, deblocking: DeblockThresholds, workers: Workers
+    def draw_quarter_size(
+        self, window: ChunkWindow, deblocking: DeblockThresholds, workers: Workers
     ) -> list[np.ndarray]:
-        """Write the window's frames, and return their quarter-size planes, which the chunk's hash covers."""
+        """Return the (T, h, w) quarter-size planes of the window's frames, valid as far as it needs them."""
         quarter_clip = quarter_size(self.clip)
-        quarter_planes = allocate_planes(
-            len(window.span), quarter_clip.width, quarter_clip.height, quarter_clip.gray
-        )
-        self.quarter_layer.draw(
-            quarter_planes, ChunkWindow(window.span, quarter_size_region(window.region)), deblocking, workers
-        )
-
-        def upsample_batch(start: int) -> None:
-            batch = slice(start, start + _FRAMES_PER_TASK)
-            self._upsample(
-                [plane[batch] for plane in quarter_planes], [plane[batch] for plane in planes], window.region
-            )
-
-        workers.map(upsample_batch, range(0, len(planes[0]), _FRAMES_PER_TASK))
-        return quarter_planes
+        planes = allocate_planes(len(window.span), quarter_clip.width, quarter_clip.height, quarter_clip.gray)
+        quarter_window = ChunkWindow(window.span, quarter_size_region(window.region))
+        self.quarter_layer.draw(planes, quarter_window, deblocking, workers)
+        return planes
 
     def render_frame(self, clip: ClipFormat, t: int, region: Region) -> Still:
         """Return the planes of frame t without the deblocking filter. They are valid only in the region."""
-        quarter_planes = self.quarter_layer.render_frame(quarter_size(clip), t, quarter_size_region(region))
-        planes = allocate_planes(1, clip.width, clip.height, clip.gray)
-        self._upsample([plane[None] for plane in quarter_planes], planes, region)
-        return [plane[0] for plane in planes]
+        quarter_picture = self.quarter_layer.render_frame(quarter_size(clip), t, quarter_size_region(region))
+        picture = [np.empty_like(still) for still in self.stills]
+        self.upsample(quarter_picture, region, picture)
+        return picture
 
-    def _upsample(self, quarter_planes: list[np.ndarray], planes: list[np.ndarray], region: Region) -> None:
-        """Upsample quarter-size frames into a region of the full-size planes, and one sample around it."""
+    def upsample(self, quarter_picture: Still, region: Region, picture: Still) -> None:
+        """Draw a quarter-size frame into a region of a full-size picture, and into a margin around that."""
         areas = plane_boxes(with_margin(region, 1), self.clip.gray)
-        for quarter_plane, quarter_still, still, area, plane in zip(
-            quarter_planes, self.quarter_stills, self.stills, areas, planes, strict=True
-        ):
-            upsample_onto_still(quarter_plane, quarter_still, still, area, plane)
+        for number, area in enumerate(areas):
+            upsample_onto_still(
+                quarter_picture[number], self.quarter_stills[number], self.stills[number], area, picture[number]
+            )
 
 
 def quarter_size_region(region: Region) -> Region:

@@ -18,6 +18,7 @@ from ...base.h26x.packets import CodedFrame
 from ...base.planes import rgb_to_planes
 from ..format import limits
 from ..format.grids import allocate_planes
+from .passthrough.candidates import fingerprint_of
 
 # The length of a chunk, unless the picture is large or the user asks for another.
 DEFAULT_CHUNK_FRAMES = 256
@@ -38,8 +39,7 @@ class ChunkFrames(NamedTuple):
         timing: Each frame's time and duration.
         is_last: Whether the stream ends with this chunk.
         camera_packets: For each frame, the packets that it was decoded from, or None if they cannot be
-            stored. The pipeline empties this once it has made the chunk's task, whose background may be
-            one of these keyframes.
+            stored. The pipeline empties this for the chunk's task.
     """
 
     first_frame: int
@@ -47,6 +47,11 @@ class ChunkFrames(NamedTuple):
     timing: FrameTiming
     is_last: bool
     camera_packets: Sequence[CodedFrame | None] = ()
+
+    @property
+    def fingerprint(self) -> int:
+        """The hash of the frames by which the camera's packets are checked."""
+        return fingerprint_of(self.planes)
 
 
 def chunk_length(clip: ClipFormat, requested: int | None = None) -> int:
@@ -109,7 +114,7 @@ def split_into_chunks(
             return True
 
         is_usable_keyframe = (
-            ends_at_keyframes and t > _MIN_LENGTH_SHARE * length and _is_keyframe(lookahead[0])
+            ends_at_keyframes and t > _MIN_LENGTH_SHARE * length and is_camera_keyframe(lookahead[0])
         )
         if not is_usable_keyframe and t != length:
             return False
@@ -117,7 +122,7 @@ def split_into_chunks(
             return False  # The rest of the stream fits in this chunk.
 
         # The keyframe nearest to the usual length is the best end.
-        keyframes = [i for i, frame in enumerate(lookahead, t) if ends_at_keyframes and _is_keyframe(frame)]
+        keyframes = [i for i, frame in enumerate(lookahead, t) if ends_at_keyframes and is_camera_keyframe(frame)]
         return min(keyframes, key=lambda i: abs(i - length), default=length) == t
 
     def read_chunk() -> ChunkFrames:
@@ -153,6 +158,6 @@ def _copy_frame(frame: Frame, planes: list[np.ndarray], t: int) -> None:
         plane[t] = samples
 
 
-def _is_keyframe(frame: Frame) -> bool:
+def is_camera_keyframe(frame: Frame) -> bool:
     """Whether the camera's stream can be decoded from this frame on."""
     return bool(frame.coded and frame.coded.start)

@@ -1,4 +1,4 @@
-"""The encoder's entry point: turn one ``ChunkTask`` into a ``Chunk``.
+"""The encoder's entry point: turn one task into a ``Chunk``.
 
 The executors in ``jobs/`` call it, on threads or on a cluster. The bytes depend only on the task. The work
 is done by ``full/``, or by ``coarse/`` if the scene's change is to be coded at quarter size.
@@ -11,43 +11,42 @@ still store the packets in its place.
 
 from collections.abc import Callable
 from contextlib import suppress
+from typing import Any
 
 from ...base.workers import Workers
 from ..container.chunk import Chunk
-from .coarse.encoder import begin_coarse_chunk
+from .coarse.encoder import PendingCoarseChunk
+from .coarse.planner import CoarseTask
 from .full.encoder import encode_full_chunk
 from .passthrough.selection import EarlyExitError, verified_passthrough_chunk
 from .task import ChunkTask
 
+# A task for either kind of scene.
+Task = ChunkTask | CoarseTask
 
-def encode_chunk(
-    task: ChunkTask, workers: Workers, on_frames_released: Callable[[int], None] | None = None
-) -> Chunk:
+
+def encode_chunk(task: Task, workers: Workers) -> Chunk:
     """Encode a chunk, or return the camera's packets if they are required or cause an early exit.
 
     Packets that do not decode to the very same frames are never returned, even if they are required. The
     chunk is then encoded as if there were none.
 
-    A full chunk overwrites parts of the task's frames while it works, and restores them. A coarse chunk
-    empties ``task.planes`` before x264 codes its objects, and then calls ``on_frames_released``. The argument
-    is the number of 16x16 cells that hold an object in any frame, by which x264's memory can be estimated.
+    A full chunk overwrites parts of the task's frames while it works, and restores them. A coarse chunk uses
+    up the task's snapshots.
     """
     if task.passthrough and task.passthrough.is_required:
-        if chunk := verified_passthrough_chunk(task, task.passthrough):
+        if chunk := verified_passthrough_chunk(task.clip, task.passthrough):
             return chunk
         task = task._replace(passthrough=None)
 
-    encode: Callable[[ChunkTask, Workers], Chunk] = encode_full_chunk
-    if task.coarse_analysis:
-        pending = begin_coarse_chunk(task, task.coarse_analysis, workers)
-        if on_frames_released:
-            on_frames_released(int(pending.marks.any(axis=0).sum()))
-        encode = pending.finish
+    encode: Callable[[Any, Workers], Chunk] = encode_full_chunk
+    if isinstance(task, CoarseTask):
+        encode = PendingCoarseChunk.begin(task, workers).finish
     with suppress(EarlyExitError):
         return encode(task, workers)
 
     # Our coding was given up for the camera's packets. If those do not decode, it must run after all.
     assert task.passthrough
-    if chunk := verified_passthrough_chunk(task, task.passthrough):
+    if chunk := verified_passthrough_chunk(task.clip, task.passthrough):
         return chunk
     return encode(task._replace(passthrough=None), workers)

@@ -76,12 +76,12 @@ AS_STORED = DisplayRange(gain=int32(_UNIT_GAIN), offset=int32(_UNIT_GAIN // 2))
 @inlined_kernel
 def squared_error(original: int, decoded: int, display: DisplayRange) -> int:
     """Return the squared difference of two uint8 samples, as they are displayed."""
-    difference = int32(_displayed(original, display) - _displayed(decoded, display))
+    difference = int32(displayed_level(original, display) - displayed_level(decoded, display))
     return int32(difference * difference)
 
 
 @inlined_kernel
-def _displayed(sample: int, display: DisplayRange) -> int:
+def displayed_level(sample: int, display: DisplayRange) -> int:
     """Return a stored sample's level from 0 to 255."""
     return min(max(int32(int32(display.gain * int32(sample) + display.offset) >> 16), int32(0)), int32(255))
 

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.clip import Colour
+from ...base.clip import Colour, Region
 from ...scene.background import contrast_range
 
 # By default, the floor lies this far below the PSNR.
@@ -72,6 +72,7 @@ class EncoderSettings(NamedTuple):
         object_gain: The dB by which objects are coded more finely than ``psnr`` alone would have them. It is
             0 except with ``--size``.
         is_coarse: Whether the scene's change is coded at quarter size (``--scene coarse``).
+        ignored: Regions in pixels. A coarse scene keeps the cells that lie wholly inside them only to the floor.
     """
 
     psnr: float
@@ -81,6 +82,7 @@ class EncoderSettings(NamedTuple):
     max_error: int | None = None
     object_gain: float = 0.0
     is_coarse: bool = False
+    ignored: tuple[Region, ...] = ()
 
     @property
     def tolerance(self) -> int | None:
@@ -101,7 +103,7 @@ class QualityTargets(NamedTuple):
 
     The three ``max_`` limits are in squared levels as displayed, from 0 to 255, and are infinite where there
     is none. The rest is in the levels of the planes as they are stored, which may have the limited range.
-    The coarse encoder replaces the first two limits with its own, which apply only to the objects' cells.
+    The coarse encoder does not use the limits.
 
     Attributes:
         max_chunk_mse: The limit for the whole chunk's luma. A floor near the PSNR tightens it.
@@ -163,6 +165,11 @@ class QualityTargets(NamedTuple):
             x264_target_mse=psnr_to_mse(_X264_TARGET_PSNR) * object_scale**2,
             contrast_scale=contrast_scale,
         )
+
+    @property
+    def visible_mse(self) -> float:
+        """The error that begins to show in an object, in stored levels squared. It is the promised one."""
+        return self.x264_target_mse * 10 ** (OBJECT_GAP_DB / 10)
 
     def relaxed_for_noise(self, noise_rms: float) -> "QualityTargets":
         """Return targets that code a dim picture no more finely than its noise warrants.

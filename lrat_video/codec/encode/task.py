@@ -1,8 +1,8 @@
-"""The input of ``encoder.encode_chunk``: everything that decides the bytes of one chunk of frames.
+"""The input of ``encoder.encode_chunk`` for a full scene: everything that decides the bytes of one chunk.
 
-Tasks are made in the clip's order, by ``backgrounds.BackgroundSelector`` for a full scene and by
-``coarse.analysis.CoarseAnalyser`` for a *coarse* one, whose change is coded at quarter size. Each is complete
-in itself, so they can then be encoded in any order, on any thread or machine.
+Tasks are made in the clip's order, by ``backgrounds.BackgroundSelector``. Each is complete in itself, so they
+can then be encoded in any order, on any thread or machine. The same holds for the tasks of a *coarse* scene,
+whose change is coded at quarter size, which are in ``coarse/planner.py``.
 
 A *still* is a picture of the scene without its moving objects. A *background* is a still that is stored
 in the file, for several chunks to share. A *cell* is 16x16 pixels of one frame. Lists of arrays have one for
@@ -14,7 +14,6 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.clip import ClipFormat
-from ...scene.change.marking import ChangeMarks
 from ..container.background import BackgroundRef, PackedBackground
 from .chunking import ChunkFrames
 from .low_rank.residual import flat_base
@@ -40,32 +39,13 @@ class SharedBackground(NamedTuple):
         return self.background_chain[-1].reference
 
 
-class CoarseAnalysis(NamedTuple):
-    """What ``CoarseAnalyser`` found in a chunk whose scene is to be coded at quarter size.
-
-    Attributes:
-        quarter_planes: The frames at a quarter of their width and height.
-        lights: For each plane, (T, 2): the gain and offset that fit the still to each frame.
-        unusual: The cells that change more than they usually do, and so must be coded at full size, with
-            the measurements that showed it.
-        noise_rms: The noise in a typical part of the picture, in luma levels.
-    """
-
-    quarter_planes: list[np.ndarray]
-    lights: list[np.ndarray]
-    unusual: ChangeMarks
-    noise_rms: float
-
-
 class ChunkTask(NamedTuple):
     """One chunk's frames, with all else that is needed to encode them.
 
     Attributes:
         stills: The chunk's own still, as (H, W) uint8 planes. It is not stored. Where something hid the scene
             for much of the chunk, its cells may come from an earlier still.
-        background: The stored background that the chunk is coded as a difference from. A coarse chunk
-            always has one, and a full one may have none.
-        coarse_analysis: Set if the scene is to be coarse.
+        background: The stored background that the chunk is coded as a difference from, if there is one.
         passthrough: The camera's own packets for these frames, if the encoder may return them in place of
             its own coding. The compression pipeline fills this in.
     """
@@ -75,12 +55,11 @@ class ChunkTask(NamedTuple):
     background: SharedBackground | None
     clip: ClipFormat
     settings: EncoderSettings
-    coarse_analysis: CoarseAnalysis | None = None
     passthrough: StandalonePassthrough | None = None
 
     @property
     def planes(self) -> list[np.ndarray]:
-        """The frames to encode, as (T, H, W) uint8 planes. The coarse encoder empties this list."""
+        """The frames to encode, as (T, H, W) uint8 planes."""
         return self.chunk_frames.planes
 
     @property

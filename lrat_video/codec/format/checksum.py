@@ -1,9 +1,9 @@
-"""The hash of a chunk's decoded samples, by which a wrong decode is detected.
+"""The hash of a chunk's decoded samples, by which a wrong decode is detected (docs/format.md, "CHNK").
 
 From format 2 on, the encoder stores it in the chunk. The decoder compares it only when it has decoded all of
 a chunk, and not just some frames or a region. A mismatch is an error, unless the chunk holds camera packets
-that show damage of their own. A coarse chunk has a ``CoarseHash``, and any other the ``sample_hash`` of its
-frames.
+that show damage of their own. A coarse chunk's hash covers the parts that its frames are made from (see
+``decode/coarse_canvas.py``), and any other's covers all its frames.
 """
 
 from collections.abc import Iterable
@@ -11,44 +11,45 @@ from collections.abc import Iterable
 import numpy as np
 import xxhash
 
-from .packed_cells import inside_picture_mask, partial_cell_indices
-
 # A chunk stores the low 32 bits of XXH3-64.
 _HASH_MASK = 0xFFFFFFFF
 
 
-def sample_hash(planes: Iterable[np.ndarray]) -> int:
-    """Return the hash of a chunk's uint8 (T, H, W) planes, taken one after another."""
-    digest = xxhash.xxh3_64()
-    for plane in planes:
-        digest.update(np.ascontiguousarray(plane).data)
-    return digest.intdigest() & _HASH_MASK
+class PlanarHash:
+    """Hashes all the luma that it is given, then all Cb and then all Cr, in whatever order they come.
 
-
-class CoarseHash:
-    """The hash of a coarse chunk, whose scene is coded at quarter size (docs/format.md, "Coarse chunks").
-
-    So that the encoder need not draw every frame at full size, it covers the parts that the frames are made
-    from. Those are the quarter-size frames, the last frame's upsampled scene, and then the final samples of
-    the cells (16x16 in luma) that later layers change.
+    So a chunk can be hashed a few frames at a time. Chroma is held in memory until the end.
     """
 
-    def __init__(self, quarter_planes: Iterable[np.ndarray], last_scene: Iterable[np.ndarray]) -> None:
+    def __init__(self) -> None:
         self._digest = xxhash.xxh3_64()
-        for plane in (*quarter_planes, *last_scene):
-            self._digest.update(np.ascontiguousarray(plane).data)
+        self._chroma: tuple[list[bytes], list[bytes]] = ([], [])
 
-    def add_cells(self, cells: np.ndarray, positions: np.ndarray, shape: tuple[int, ...]) -> None:
-        """Add one plane's finished cells: those that the object layer marks, or with a residual block.
+    def add(self, plane_number: int, samples: np.ndarray) -> None:
+        """Add uint8 samples of one plane, of any shape. Plane 0 is luma."""
+        if plane_number:
+            self._chroma[plane_number - 1].append(samples.tobytes())
+        else:
+            self._digest.update(samples.ravel().data)
 
-        ``cells`` is (count, side, side), and ``positions`` has the frame, row and column of each. Samples
-        beyond a plane of this (H, W) ``shape`` are first zeroed, in place.
-        """
-        partial = partial_cell_indices(positions, shape, cells.shape[1])
-        cells[partial] *= inside_picture_mask(positions[partial], shape, cells.shape[1])
-        self._digest.update(cells.ravel().data)
+    def add_planes(self, planes: Iterable[np.ndarray]) -> None:
+        """Add the planes of one or more frames."""
+        for plane_number, plane in enumerate(planes):
+            self.add(plane_number, plane)
 
     @property
     def value(self) -> int:
         """The hash of all that was added so far."""
-        return self._digest.intdigest() & _HASH_MASK
+        digest = self._digest.copy()
+        for pieces in self._chroma:
+            for piece in pieces:
+                digest.update(piece)
+        return digest.intdigest() & _HASH_MASK
+
+
+def sample_hash(planes: Iterable[np.ndarray]) -> int:
+    """Return the hash of some uint8 arrays, such as a chunk's (T, H, W) planes, taken one after another."""
+    digest = xxhash.xxh3_64()
+    for plane in planes:
+        digest.update(plane.ravel().data)
+    return digest.intdigest() & _HASH_MASK

@@ -15,6 +15,9 @@ from ...base import buffers
 from ...base.clip import CELL, ClipFormat, Region
 from .limits import BLOCK_SIDE, COARSE_SCALE
 
+# A batch of decoded frames has about this many luma samples, which bounds the memory that it takes.
+_BATCH_SAMPLES = 32_000_000
+
 
 def plane_boxes(box: Region, gray: bool) -> list[Region]:
     """Return where a luma box lies in each plane. With an odd corner, the chroma boxes may end one short."""
@@ -25,6 +28,12 @@ def allocate_planes(frames: int, width: int, height: int, gray: bool) -> list[np
     """Return an uninitialised uint8 (frames, H, W) array for each plane of a picture of this luma size."""
     boxes = plane_boxes(Region(0, 0, width, height), gray)
     return [buffers.empty(frames, box.height, box.width) for box in boxes]
+
+
+def split_into_batches(span: range, clip: ClipFormat) -> list[range]:
+    """Return a run of frames cut into batches, each small enough to be held in memory at full size."""
+    length = max(_BATCH_SAMPLES // (clip.width * clip.height), 1)
+    return [span[start : start + length] for start in range(0, len(span), length)]
 
 
 def quarter_size(clip: ClipFormat) -> ClipFormat:

@@ -17,7 +17,7 @@ import numpy as np
 
 from ...base.clip import CELL, Region
 from ...base.errors import DamagedFileError
-from ...base.jit import int64, kernel
+from ...base.jit import int64, kernel, uint64
 from . import h264, limits, wire
 from .arithmetic import MAX_OVERRUN_BYTES, POSITION, ArithmeticCoder, code_adaptive_bit, new_contexts
 from .grids import cell_grid_shape, cell_side, pixel_mask
@@ -94,11 +94,15 @@ class Patch(NamedTuple):
     def decode_into(self, planes: list[np.ndarray], span: range, primer: Sequence[np.ndarray]) -> None:
         """Write the marked cells over uint8 (T, H, W) planes that hold the chunk's frames ``span``."""
         for t, picture in self.decode_pictures(span, primer):
-            for number, source in enumerate(picture):
-                side = cell_side(number)
-                left = side * self.cell_box.x
-                top = side * self.cell_box.y
-                _paste_marked_cells(source, planes[number][t - span.start], self.marks[t], left, top, side)
+            self.paste(t, picture, [plane[t - span.start] for plane in planes])
+
+    def paste(self, t: int, picture: Sequence[np.ndarray], frame: Sequence[np.ndarray]) -> None:
+        """Write the cells that are marked in frame t from the patch's picture over a frame's planes."""
+        for number, source in enumerate(picture):
+            side = cell_side(number)
+            left = side * self.cell_box.x
+            top = side * self.cell_box.y
+            _paste_marked_cells(source, frame[number], self.marks[t], left, top, side)
 
 
 def primer_picture(scene: Sequence[np.ndarray], cell_box: Region, marks: np.ndarray) -> list[np.ndarray]:
@@ -128,15 +132,14 @@ def _paste_marked_cells(
     """Copy the marked cells of a patch's picture to (left, top) in an (H, W) plane, up to its edges."""
     for row in range(marks.shape[0]):
         for column in range(marks.shape[1]):
-            x = left + side * column
-            # The range is empty for a cell that is not marked.
-            for y in range(
-                side * row, min(side * row + side, len(target) - top) if marks[row, column] else 0
-            ):
-                source_row = source[y, side * column :]
-                target_row = target[top + y, x:]
-                for i in range(min(side, len(target_row))):
-                    target_row[i] = source_row[i]
+            if not marks[row, column]:
+                continue
+            source_left = uint64(side * column)
+            target_left = uint64(left + side * column)
+            width = uint64(min(side, target.shape[1] - left - side * column))
+            for y in range(side * row, min(side * row + side, len(target) - top)):
+                for x in range(width):
+                    target[uint64(top + y), target_left + x] = source[uint64(y), source_left + x]
 
 
 def pack_patches(patches: list[Patch]) -> bytes:

@@ -10,7 +10,7 @@ quantiser step, and then its levels: the quantised coefficients, which ``entropy
 flat index into a plane's cells, as (frames, rows, columns).
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ from .arithmetic import (
 )
 from .bases import ROLE_PICTURE, BasisFamily, basis_family, synthesise
 from .entropy import EntropyModel, code_vector, new_level_history
-from .grids import cell_side
+from .grids import cell_grid_shape, cell_side
 
 # The quantiser steps that a block can have. There are four, evenly spaced, to each doubling: in 128ths they
 # run 4, 5, 6, 7, then 8, 10, 12, 14, then 16, 20, and so on.
@@ -75,6 +75,25 @@ class ResidualBlocks(NamedTuple):
         """Return zeroed arrays for ``count`` blocks, in a plane whose cells have this side."""
         return cls(np.zeros((count, _HEADER_COLUMNS), np.int64), np.zeros((count, side * side), np.int32))
 
+    @classmethod
+    def joined(cls, batches: Iterable["ResidualBlocks"], side: int) -> "ResidualBlocks":
+        """Return the blocks of any number of batches, one after another."""
+        all_batches = [cls.zeros(0, side), *batches]
+        return cls(
+            headers=np.concatenate([batch.headers for batch in all_batches]),
+            levels=np.concatenate([batch.levels for batch in all_batches]),
+        )
+
+    @property
+    def positions(self) -> np.ndarray:
+        """The flat index of each block's cell, in the plane's cells as (frames, rows, columns)."""
+        return self.headers[:, HEADER_POSITION]
+
+    def between(self, first_position: int, stop_position: int) -> "ResidualBlocks":
+        """Return the blocks whose positions lie in this range."""
+        first, stop = np.searchsorted(self.positions, (first_position, stop_position))
+        return ResidualBlocks(self.headers[first:stop], self.levels[first:stop])
+
 
 def residual_bases(side: int) -> BasisFamily:
     """Return the bases that a residual block of this side can choose from."""
@@ -93,21 +112,32 @@ def pack_residual_blocks(planes: list[ResidualBlocks]) -> bytes:
     return stream.coder.finish()
 
 
-def apply_residual_blocks(data: bytes, planes: list[np.ndarray], span: range, frames: int) -> list[list[int]]:
+def read_residual_blocks(
+    data: bytes, frames: int, cells_per_frame: int, plane_count: int
+) -> Iterator[tuple[int, ResidualBlocks]]:
+    """Yield a chunk's residual blocks in batches, each with the number of its plane. Empty data has none."""
+    if not data:
+        return
+    stream = _BlockCoder(ArithmeticCoder.reader(data))
+    for plane_number in range(plane_count):
+        for blocks in stream.read_plane(cell_side(plane_number), frames * cells_per_frame):
+            yield plane_number, blocks
+
+
+def apply_residual_blocks(data: bytes, planes: list[np.ndarray], span: range, frames: int) -> None:
     """Add a chunk's residual blocks, in place, to uint8 (T, H, W) planes that hold its frames ``span``.
 
-    ``frames`` is the length of the whole chunk. Return the positions of all its blocks, plane by plane.
-    An empty stream stands for no blocks, and is not handled here: the caller must skip it.
+    ``frames`` is the length of the whole chunk.
     """
-    stream = _BlockCoder(ArithmeticCoder.reader(data))
-    positions: list[list[int]] = [[] for _ in planes]
-    for number, plane in enumerate(planes):
-        side = cell_side(number)
-        cells_per_frame = -(-plane.shape[1] // side) * -(-plane.shape[2] // side)
-        for blocks in stream.read_plane(side, frames * cells_per_frame):
-            _add_blocks(blocks.headers, blocks.levels, residual_bases(side), span.start, plane)
-            positions[number] += blocks.headers[:, HEADER_POSITION].tolist()
-    return positions
+    _, height, width = planes[0].shape
+    rows, columns = cell_grid_shape(width, height)
+    for number, blocks in read_residual_blocks(data, frames, rows * columns, len(planes)):
+        _add_blocks(blocks.headers, blocks.levels, residual_bases(cell_side(number)), span.start, planes[number])
+
+
+def add_blocks_to_frame(blocks: ResidualBlocks, t: int, plane: np.ndarray, side: int) -> None:
+    """Add those of a plane's blocks that lie in frame t to that frame's uint8 (H, W) plane, in place."""
+    _add_blocks(blocks.headers, blocks.levels, residual_bases(side), t, plane[None])
 
 
 class _BlockCoder:

@@ -58,26 +58,19 @@ def downsample_4x(plane: np.ndarray) -> np.ndarray:
 def upsample_onto_still(
     small: np.ndarray, base: np.ndarray, still: np.ndarray, area: Region, out: np.ndarray
 ) -> None:
-    """Write an area of each frame of one plane to uint8 (T, H, W) ``out``.
+    """Write an area of one plane of a frame to the uint8 (H, W) ``out``.
 
-    ``small`` has the T quarter-size frames, ``still`` is (H, W), and ``base`` is ``downsample_4x(still)``.
+    ``small`` is the frame at quarter size, ``still`` is (H, W), and ``base`` is ``downsample_4x(still)``.
     Up to 3 samples above and to the left of the area, and up to 31 to its right, may be overwritten too.
     """
-    right = min(area.x + area.width, out.shape[2])
-    bottom = min(area.y + area.height, out.shape[1])
-    if right <= area.x or bottom <= area.y:
-        return
-
-    # If all frames are the same, only the first is upsampled, and the others are copies of it.
-    is_static = len(small) > 1 and (small[1:] == small[0]).all()
-    count = 1 if is_static else len(small)
-    for t in range(count):
-        upsample_picture(small[t], base, still, np.array([area.x // 4, area.y // 4, right, bottom]), out[t])
-    out[count:, *area.window] = out[0, *area.window]
+    right = min(area.x + area.width, out.shape[1])
+    bottom = min(area.y + area.height, out.shape[0])
+    if right > area.x and bottom > area.y:
+        _upsample_picture(small, base, still, np.array([area.x // 4, area.y // 4, right, bottom]), out)
 
 
 @kernel
-def upsample_picture(
+def _upsample_picture(
     small: np.ndarray, base: np.ndarray, still: np.ndarray, edges: np.ndarray, out: np.ndarray
 ) -> None:
     """Write ``still`` plus the upsampled ``small - base`` to an area of ``out``. All are uint8 and 2-D.

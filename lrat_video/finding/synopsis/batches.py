@@ -162,18 +162,19 @@ def _decode_lrat_batches(
 ) -> Iterator[DecodedBatch]:
     """Yield a batch for each span and each chunk that it touches."""
     player = Player(Container(Path(searchable.name)), workers)
+    region = searchable.frame_region
     for span in spans:
         for entry in player.container.entries:
             chunk = entry.span
             if chunk.start < span.stop and span.start < chunk.stop:
                 wanted = range(max(span.start - margin, chunk.start), min(span.stop + margin, chunk.stop))
                 try:
-                    ((planes, _),) = player.decode_chunks(wanted, searchable.frame_region)
+                    frames = [frame.planes for frame in player.frames(wanted, region, as_planes=True)]
                 except DamagedFileError as error:
                     on_error(error)
                     continue
-                yield DecodedBatch(wanted, list(zip(*planes, strict=True)))
-                del planes  # Let go of this chunk before the next is decoded.
+                yield DecodedBatch(wanted, frames)
+                del frames  # Let go of this chunk before the next is decoded.
 
 
 def _decode_video_batches(

@@ -22,7 +22,7 @@ import shutil
 import tempfile
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -44,20 +44,22 @@ from ...codec.container.tracks import pack_packets, pack_tags
 from ...codec.container.writer import ContainerWriter
 from ...codec.encode.backgrounds import BackgroundSelector
 from ...codec.encode.chunking import ChunkFrames, chunk_length, split_into_chunks
-from ...codec.encode.coarse.analysis import CoarseAnalyser
-from ...codec.encode.passthrough.candidates import PassthroughCandidate, PassthroughCollector
+from ...codec.encode.coarse.collector import CollectedChunk, collect_chunks
+from ...codec.encode.coarse.planner import CoarsePlanner
+from ...codec.encode.encoder import Task
+from ...codec.encode.passthrough.candidates import OriginalFrames, PassthroughCandidate, PassthroughCollector
 from ...codec.encode.passthrough.selection import MAX_UNDECIDED_CHUNKS, ChunkAlternatives, PassthroughSelector
 from ...codec.encode.rate import ExcessWindow, RateTrial, next_log_step
 from ...codec.encode.targets import EncoderSettings
-from ...codec.encode.task import ChunkTask
-from ...codec.format.checksum import sample_hash
 from ...media.read.joined import JoinedSource, combine_checksums
 from ...media.synopsis_tag import SYNOPSIS_TITLE
 from ...report.metrics import psnr as decibels
 from ...scene.detect.indexer import ActivityIndexer
 from ...scene.detect.subtractor import INDEX_CONFIG
+from ...scene.streaming.model import AnalysedFrame
 from ..executors import ChunkExecutor
 from ..request import CompressRequest
+from .analysis import analyse_source
 from .exact_events import find_exact_event_spans
 from .provenance import write_origins
 
@@ -95,21 +97,21 @@ class _ChunkSideData(NamedTuple):
         sound: The chunk's sound, packed.
         subtitles: Its subtitles, packed.
         passthrough: The camera's packets for its frames, if they could be stored in place of our coding.
-        original_hash: The hash of the frames that those packets must decode to, or 0 without ``passthrough``.
+        original: The frames that those packets must decode to. Without ``passthrough``, the fingerprint is 0.
         background_chain: The backgrounds that our coding needs. They are known once its task has been made.
     """
 
     sound: bytes
     subtitles: bytes
     passthrough: PassthroughCandidate | None
-    original_hash: int
+    original: OriginalFrames
     background_chain: Sequence[PackedBackground] = ()
 
 
 class _InputChunk(NamedTuple):
     """A chunk as it was read."""
 
-    chunk_frames: ChunkFrames
+    chunk_frames: ChunkFrames | CollectedChunk
     side_data: _ChunkSideData
 
 
@@ -156,8 +158,10 @@ class CompressionPipeline:
         clip = self.source.format
         chunk_samples = (self.frames_per_chunk + _WORKING_FRAMES) * clip.width * clip.height
         chunks_in_memory = Limit(self.executor.max_chunks_in_memory(chunk_samples, settings.is_coarse))
+        indexer = ActivityIndexer(clip, INDEX_CONFIG)
         # Reading starts only when the first chunk is asked for, which is after any events have been found.
-        input_chunks = prefetch_in_thread(self._read_chunks(settings), count=1, limit=chunks_in_memory)
+        chunks = self._read_chunks(settings, indexer)
+        input_chunks = prefetch_in_thread(chunks, count=1, limit=chunks_in_memory)
         # The side data of the chunks being encoded, oldest first. The executor returns them in that order.
         pending: deque[_ChunkSideData] = deque()
 
@@ -170,7 +174,7 @@ class CompressionPipeline:
 
             selector = PassthroughSelector(writer, workers.jobs)
             tasks = self._make_tasks(
-                input_chunks, chunks_in_memory, settings, writer.totals.frames, pending, workers
+                input_chunks, chunks_in_memory, settings, writer.totals.frames, pending, indexer, workers
             )
             for chunk in self.executor.encode(tasks, chunk_samples, chunks_in_memory):
                 side_data = pending.popleft()
@@ -181,7 +185,7 @@ class CompressionPipeline:
                         encoded=chunk,
                         background_chain=side_data.background_chain,
                         passthrough=side_data.passthrough,
-                        original_hash=side_data.original_hash,
+                        original=side_data.original,
                         requires_passthrough=self._requires_passthrough(span),
                     )
                 )
@@ -192,8 +196,11 @@ class CompressionPipeline:
         origins = write_origins(writer, self.source, self.input_names, self.request)
         return writer.finish(_pack_search_index(self._activity_to_store(), writer), origins)
 
-    def _read_chunks(self, settings: EncoderSettings) -> Generator[_InputChunk, None, None]:
+    def _read_chunks(
+        self, settings: EncoderSettings, indexer: ActivityIndexer
+    ) -> Generator[_InputChunk, None, None]:
         """Yield the clip's chunks as they are decoded. This runs on a thread of its own."""
+        clip = self.source.format
         track_packets: list[TrackPacket] = []
         collector = PassthroughCollector()
         # More chunks can be passthrough if they end at the camera's keyframes, and if damaged frames, which
@@ -202,24 +209,31 @@ class CompressionPipeline:
         isolates_damage = ends_at_keyframes and (not settings.is_coarse or self.request.exact_events)
         cuts = [edge for span in self._exact_spans for edge in (span.start, span.stop)]
 
-        frames = self.source.read(track_packets.append)
-        for chunk_frames in split_into_chunks(
-            frames, self.source.format, self.frames_per_chunk, ends_at_keyframes, cuts, isolates_damage
-        ):
-            passthrough = collector.candidate_for(chunk_frames.camera_packets) if settings.motion else None
-            if not passthrough:
-                self.has_packets_throughout = False
-            # The encoder changes the frames in place, so they are hashed first.
-            original_hash = sample_hash(chunk_frames.planes) if passthrough else 0
-            sound, subtitles = self._take_sound_and_subtitles(track_packets, chunk_frames)
-            side_data = _ChunkSideData(
-                sound=sound, subtitles=subtitles, passthrough=passthrough, original_hash=original_hash
-            )
-            yield _InputChunk(chunk_frames, side_data)
-            del chunk_frames  # Do not hold its frames while the next are read.
+        with ExitStack() as stack:
+            chunks: Iterator[ChunkFrames | CollectedChunk]
+            if settings.is_coarse:
+                analysed = stack.enter_context(closing(analyse_source(self.source, track_packets.append)))
+                indexed = analysed if self._activity else _indexed(analysed, indexer)
+                length = self.request.chunk_frames
+                chunks = collect_chunks(indexed, clip, settings, length, cuts, isolates_damage)
+            else:
+                frames = self.source.read(track_packets.append)
+                length = self.frames_per_chunk
+                chunks = split_into_chunks(frames, clip, length, ends_at_keyframes, cuts, isolates_damage)
+
+            for chunk in chunks:
+                passthrough = collector.candidate_for(chunk.camera_packets) if settings.motion else None
+                if not passthrough:
+                    self.has_packets_throughout = False
+                # The encoder of a full scene changes the frames in place, so they are hashed first.
+                fingerprint = chunk.fingerprint if passthrough else 0
+                sound, subtitles = self._take_sound_and_subtitles(track_packets, chunk)
+                original = OriginalFrames(chunk.first_frame, chunk.timing, fingerprint)
+                yield _InputChunk(chunk, _ChunkSideData(sound, subtitles, passthrough, original))
+                del chunk  # Do not hold its frames while the next are read.
 
     def _take_sound_and_subtitles(
-        self, packets: list[TrackPacket], chunk_frames: ChunkFrames
+        self, packets: list[TrackPacket], chunk_frames: ChunkFrames | CollectedChunk
     ) -> tuple[bytes, bytes]:
         """Remove the packets that start before this chunk ends, and return its packed sound and subtitles.
 
@@ -251,8 +265,9 @@ class CompressionPipeline:
         settings: EncoderSettings,
         frames_written: int,
         pending: deque[_ChunkSideData],
+        indexer: ActivityIndexer,
         workers: Workers,
-    ) -> Iterator[ChunkTask]:
+    ) -> Iterator[Task]:
         """Yield a task for each chunk that the file lacks, and append its side data to ``pending``.
 
         When a run is resumed, the first ``frames_written`` frames are in the file already. They are analysed
@@ -260,20 +275,25 @@ class CompressionPipeline:
         ``chunks_in_memory`` are released here.
         """
         clip = self.source.format
-        indexer = ActivityIndexer(clip, INDEX_CONFIG)
-        planner = CoarseAnalyser(settings, clip) if settings.is_coarse else BackgroundSelector(settings, clip)
+        coarse_planner = CoarsePlanner(settings, clip)
+        background_selector = BackgroundSelector(settings, clip)
         for chunk_frames, side_data in input_chunks:
-            span = range(chunk_frames.first_frame, chunk_frames.first_frame + len(chunk_frames.timing))
-            passthrough = side_data.passthrough and side_data.passthrough.as_standalone(
-                self._requires_passthrough(span), side_data.original_hash
-            )
-            task = planner.task_for(chunk_frames, workers)._replace(
-                chunk_frames=chunk_frames._replace(camera_packets=()), passthrough=passthrough
-            )
-            # The encoder changes the frames in place, so the index's small copies are made first. They are
-            # indexed only after the task is handed over, so that the encoder need not wait.
-            small_frames = [] if self._activity else _downscale_for_index(task, indexer)
             timing = chunk_frames.timing
+            span = range(chunk_frames.first_frame, chunk_frames.first_frame + len(timing))
+            passthrough = side_data.passthrough and side_data.passthrough.as_standalone(
+                self._requires_passthrough(span), side_data.original
+            )
+            task: Task
+            small_frames = []
+            if isinstance(chunk_frames, CollectedChunk):
+                task = coarse_planner.task_for(chunk_frames, workers)
+            else:
+                task = background_selector.task_for(chunk_frames._replace(camera_packets=()), workers)
+                # The encoder changes the frames in place, so the index's small copies are made first. They
+                # are indexed only after the task is handed over, so that the encoder need not wait.
+                if not self._activity:
+                    small_frames = list(map(indexer.downscale, zip(*task.planes, strict=True)))
+            task = task._replace(passthrough=passthrough)
 
             if chunk_frames.first_frame >= frames_written:
                 pending.append(
@@ -369,17 +389,11 @@ def _zone_during(source: JoinedSource) -> TimeZone:
     )
 
 
-def _downscale_for_index(task: ChunkTask, indexer: ActivityIndexer) -> list[np.ndarray]:
-    """Return a chunk's frames, downscaled for the search index. A coarse analysis saves some of the work."""
-    if task.coarse_analysis:
-        frame_seconds = task.chunk_frames.timing.durations * float(task.clip.tick)
-        return indexer.downscale_skipping_idle(
-            task.planes,
-            task.coarse_analysis.quarter_planes,
-            task.coarse_analysis.unusual.has_marked_motion,
-            frame_seconds,
-        )
-    return [indexer.downscale([plane[t] for plane in task.planes]) for t in range(len(task.planes[0]))]
+def _indexed(frames: Iterator[AnalysedFrame], indexer: ActivityIndexer) -> Iterator[AnalysedFrame]:
+    """Pass on the frames of the scene model, and add each to the search index."""
+    for analysed in frames:
+        indexer.add_skipping_idle(analysed.frame, has_motion=bool(analysed.marks.any()))
+        yield analysed
 
 
 def _pack_search_index(activity: Activity, writer: ContainerWriter) -> bytes:

@@ -13,7 +13,7 @@ from ...base.workers import prefetch_in_thread
 from .reader import PacketSink
 
 # About this many luma samples wait in the queue, which bounds memory. A frame or a batch more is in flight.
-_MAX_QUEUED_SAMPLES = 20_000_000
+_MAX_QUEUED_SAMPLES = 10_000_000
 # The queue is about this many frames long at most, however small they are.
 _MAX_QUEUED_FRAMES = 64
 

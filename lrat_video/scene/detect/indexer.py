@@ -2,7 +2,7 @@
 
 Each frame is downscaled, gets a mask from the background subtractor, and goes on to the tracker. At the end,
 the tracks are grouped into objects. ``compress`` stores the resulting ``Activity`` in the file. When it codes
-the scene at quarter size, it uses ``downscale_skipping_idle``, so that few frames are examined while nothing
+the scene at quarter size, it uses ``add_skipping_idle``, so that few frames are examined while nothing
 moves. With ``--exact-events``, it indexes every frame in a pass before the encoding. ``search`` makes an
 index for a video that has none. ``detect`` always makes its own, and can also write the masks to files.
 """
@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from ...base.activity import Activity, TimeKeyCollector
-from ...base.clip import ClipFormat
+from ...base.clip import ClipFormat, Frame
 from .objects import group_tracks_into_objects
 from .subtractor import (
     BackgroundSubtractor,
@@ -46,6 +46,9 @@ class ActivityIndexer:
         self._subtractor = BackgroundSubtractor(config, map_function)
         self._tracker = Tracker()
         self._frame_times = TimeKeyCollector()
+        # The last frame that ``add_skipping_idle`` looked at, and the seconds since then.
+        self._small_frame: np.ndarray | None = None
+        self._idle_seconds = 0.0
 
     def add(self, planes: Sequence[np.ndarray], time: int, duration: int) -> Iterator[MaskedFrame]:
         """Add a frame's Y'CbCr planes, and yield the earlier frames whose masks are now known.
@@ -63,36 +66,16 @@ class ActivityIndexer:
         """Return a frame's planes as the small (3, H, W) array that ``add_downscaled`` takes."""
         return downscale_frame(planes, self.pixels_per_unit)
 
-    def downscale_skipping_idle(
-        self,
-        planes: Sequence[np.ndarray],
-        quarter_planes: Sequence[np.ndarray],
-        has_motion: np.ndarray,
-        durations: np.ndarray,
-    ) -> list[np.ndarray]:
-        """Return a downscaled frame for each frame of a run, but make few new ones while nothing moves.
+    def add_skipping_idle(self, frame: Frame, has_motion: bool) -> None:
+        """Add a frame, but look at few frames while the encoder sees no motion.
 
-        In between, the list repeats the previous array, for which the subtractor makes no new mask.
-
-        Args:
-            planes: The run's (T, H, W) planes.
-            quarter_planes: The same at quarter size.
-            has_motion: (T,) bool; whether the encoder saw motion in each frame.
-            durations: (T,); how long each frame lasts, in seconds.
+        In between, the previous small frame is repeated, for which the subtractor makes no new mask.
         """
-        small_frames: list[np.ndarray] = []
-        idle_seconds = np.inf
-        for t, (is_moving, duration) in enumerate(zip(has_motion.tolist(), durations.tolist(), strict=True)):
-            if is_moving or idle_seconds >= _IDLE_INTERVAL_SECONDS:
-                small_frame = downscale_frame(
-                    [plane[t] for plane in planes],
-                    self.pixels_per_unit,
-                    [plane[t] for plane in quarter_planes],
-                )
-                idle_seconds = 0.0
-            small_frames.append(small_frame)
-            idle_seconds += duration
-        return small_frames
+        if has_motion or self._small_frame is None or self._idle_seconds >= _IDLE_INTERVAL_SECONDS:
+            self._small_frame = self.downscale(frame.planes)
+            self._idle_seconds = 0.0
+        self._idle_seconds += frame.duration * self.tick
+        deque(self.add_downscaled(self._small_frame, frame.time, frame.duration), maxlen=0)
 
     def flush(self) -> Iterator[MaskedFrame]:
         """Yield the remaining frames with their masks, once all have been added."""

@@ -105,25 +105,17 @@ def downscale_factor(width: int, height: int, max_pixels: int) -> int:
     return max(1, min(int(np.ceil(np.sqrt(width * height / max_pixels))), width, height))
 
 
-def downscale_frame(
-    planes: Sequence[np.ndarray], factor: int, quarter_planes: Sequence[np.ndarray] = ()
-) -> np.ndarray:
+def downscale_frame(planes: Sequence[np.ndarray], factor: int) -> np.ndarray:
     """Return a frame's 4:2:0 planes, or its luma alone, as one small frame.
 
-    Up to ``factor - 1`` rows and columns are cut off. ``quarter_planes`` is the frame at quarter size, if
-    that is at hand. It is used for the planes that shrink far enough.
+    Up to ``factor - 1`` rows and columns are cut off.
     """
     height, width = (length // factor for length in planes[0].shape)
     small_frame = np.full((3, height, width), 128, np.uint8)
     for channel, plane in enumerate(planes):
         is_luma = channel == 0
         ratio = factor if is_luma else factor / 2
-        source = plane
-        if quarter_planes and ratio >= (4 if is_luma else 3):
-            source = quarter_planes[channel]
-            ratio = ratio / 4
-
-        source = source[: math.ceil(height * ratio), : math.ceil(width * ratio)]
+        source = plane[: math.ceil(height * ratio), : math.ceil(width * ratio)]
         while ratio >= 4 and ratio % 2 == 0:  # Halving is several times quicker than any other ratio.
             source = cv2.resize(source, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
             ratio = ratio / 2

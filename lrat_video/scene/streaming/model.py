@@ -1,8 +1,9 @@
 """Follow a fixed camera's scene frame by frame, and give for each frame the cells that must be kept sharp.
 
-This is the analysis stage of ``shrink``. ``SceneModel.analyse`` takes decoded frames one at a time, and
-yields each a little later for the encoder (``codec/encode/replenish/``). With the frame come its *marks*, a
-mask of the cells that hold objects or changing digits, and a small picture of the scene without them.
+This is the analysis stage of ``shrink`` (``codec/encode/replenish/``) and of a coarse scene
+(``codec/encode/coarse/``). ``SceneModel.analyse`` takes decoded frames one at a time, and yields each a little
+later. With the frame come its *marks*, a mask of the cells that hold objects or changing digits, and a small
+picture of the scene without them.
 
 A *patch* is 4x4 pixels, and a *cell* is 4x4 patches. The model first reduces a frame to five *channels*, with
 one value for each patch: the means of Y, Cb and Cr, smoothed luma, and *motion*, which is the mean absolute
@@ -60,6 +61,7 @@ class AnalysedFrame(NamedTuple):
         upcoming_means: The ``means`` of the next few frames. The list is empty only for a clip's last frame.
         scene: Shaped like ``means``; the background's Y in this frame's light, and its Cb and Cr.
         marks: (cell rows, cell columns) bool; the cells to keep sharp.
+        digits: Those of the marks in which a clock's digit has certainly just changed.
         variances: (cell rows, cell columns) float32; the usual variance over time of the luma of a cell's
             patches, in levels squared.
     """
@@ -69,6 +71,7 @@ class AnalysedFrame(NamedTuple):
     upcoming_means: list[np.ndarray]
     scene: np.ndarray
     marks: np.ndarray
+    digits: np.ndarray
     variances: np.ndarray
 
 
@@ -153,9 +156,9 @@ class SceneModel:
         upcoming = [later.channels for later in later_frames]
         comparison = compare_with_scene(channels, self._learnt)
         marks = self._marker.mark(comparison, channels, upcoming, seconds)
-        marks |= self._tick_finder.mark(band_change, [later.band_change for later in later_frames])
+        clock = self._tick_finder.mark(band_change, [later.band_change for later in later_frames])
         # A *counter* is a spot that changes in nearly every frame, such as a clock's hundredths.
-        marks |= self._learnt.has_counter
+        marks |= clock.marks | self._learnt.has_counter
         # The channels before smoothed luma are the means of Y, Cb and Cr.
         return AnalysedFrame(
             frame=frame,
@@ -163,6 +166,7 @@ class SceneModel:
             upcoming_means=[later[:SMOOTHED_LUMA] for later in upcoming],
             scene=comparison.scene,
             marks=marks,
+            digits=clock.digits,
             variances=self._learnt.luma_variances,
         )
 

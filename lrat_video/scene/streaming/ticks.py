@@ -42,6 +42,8 @@ _DIGIT_SIDE = 11
 _MIN_STROKE_PIXELS = 6
 # That counts as a tick only if it also happened this many seconds before, in the same cell.
 _EARLIER_TICK_SECONDS = 1.0, 2.0
+# A cell is *certain* to be a clock's if it also turned this many seconds before, and at no other time since.
+_CERTAIN_TICK_SECONDS = 3.0
 # A tick may be one frame off, and this many seconds more.
 _TICK_JITTER_SECONDS = 0.01
 # The clock's other digits are looked for in a box of this many rows and columns of cells around a tick.
@@ -60,6 +62,18 @@ class BandChange(NamedTuple):
 
     seconds: float
     levels: np.ndarray
+
+
+class ClockCells(NamedTuple):
+    """Two (cell rows, cell columns) masks of the cells that turn in one frame.
+
+    Attributes:
+        marks: Those near any tick. In a gust, leaves are among them.
+        digits: Those near a tick that is certain to be a clock's.
+    """
+
+    marks: np.ndarray
+    digits: np.ndarray
 
 
 class _Turns(NamedTuple):
@@ -88,8 +102,8 @@ class TickFinder:
         self._previous_bands = bands
         return BandChange(seconds, cv2.absdiff(bands, previous))
 
-    def mark(self, change: BandChange, later_changes: list[BandChange]) -> np.ndarray:
-        """Return the (cell rows, cell columns) mask of the cells in which a clock has just changed.
+    def mark(self, change: BandChange, later_changes: list[BandChange]) -> ClockCells:
+        """Return the cells in which a clock has just changed.
 
         Pass each frame's ``change`` in turn, with those of the next few frames.
         """
@@ -100,22 +114,27 @@ class TickFinder:
 
         turns = self._earlier_turns
         turns.append(_Turns(change.seconds, has_turned))
-        while turns[0].seconds < change.seconds - max(_EARLIER_TICK_SECONDS) - jitter:
+        while turns[0].seconds < change.seconds - _CERTAIN_TICK_SECONDS - jitter:
             turns.popleft()
+
+        def turned_before(interval: float) -> np.ndarray:
+            masks = [turn.cells for turn in turns if abs(change.seconds - interval - turn.seconds) <= jitter]
+            return functools.reduce(np.logical_or, masks, np.zeros_like(has_turned))
 
         is_tick = has_turned.copy()
         for interval in _EARLIER_TICK_SECONDS:
             # The test is left out until this finder has seen that many seconds. Its clock starts at 0.
             if change.seconds > interval + jitter:
-                turned_then = [
-                    turn.cells for turn in turns if abs(change.seconds - interval - turn.seconds) <= jitter
-                ]
-                is_tick &= functools.reduce(np.logical_or, turned_then, np.zeros_like(has_turned))
+                is_tick &= turned_before(interval)
+        is_certain = is_tick & turned_before(_CERTAIN_TICK_SECONDS)
+        if is_certain.any():
+            is_certain &= sum(turn.cells for turn in turns) <= _CERTAIN_TICK_SECONDS + 1
 
         # The two bands are stacked here, so a tick may also reach the other's nearest row. That is harmless.
-        marks = np.zeros((len(self._is_band_row), has_turned.shape[1]), bool)
+        marks, digits = np.zeros((2, len(self._is_band_row), has_turned.shape[1]), bool)
         marks[self._is_band_row] = has_turned & (cv2.dilate(is_tick.view(np.uint8), _CLOCK_BOX) > 0)
-        return marks
+        digits[self._is_band_row] = has_turned & (cv2.dilate(is_certain.view(np.uint8), _CLOCK_BOX) > 0)
+        return ClockCells(marks, digits)
 
     def _turned_cells(self, change: BandChange, later_changes: list[BandChange]) -> np.ndarray:
         """Return the mask of the bands' cells that have part of a digit's worth of stroke pixels."""

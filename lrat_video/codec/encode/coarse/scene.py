@@ -5,10 +5,11 @@ size, are filled in so that they cost the scene little. The step is not searched
 noise and the kind of change. Only the luma tiles that would often miss the floor get a finer one. A decoder
 enlarges the change, and adds it to the full-size still.
 
-At quarter size, a cell of 16x16 luma pixels is 4x4 samples, and a cell of chroma is 2x2. The *stored still*
-is the task's ``base_planes``. Its ``stills`` are this chunk's own estimate of the empty scene, which a
-decoder does not have. The *floor* is the lowest PSNR that a cell's 4x4 means may have.
+At quarter size, a cell of 16x16 luma pixels is 4x4 samples, and a cell of chroma is 2x2. The *floor* is the
+lowest PSNR that a cell's 4x4 means may have.
 """
+
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -18,26 +19,28 @@ from ....base.workers import Workers
 from ....scene.background import evenly_spaced_indices
 from ....scene.grid import mean_square_differences_4x4, means_4x4
 from ...container.chunk import DeblockThresholds
-from ...decode.scene_layer import CoarseScene, LowRankLayer
-from ...format.grids import allocate_planes, blocks_of, cell_side, quarter_size
-from ...format.upsampling import downsample_4x
+from ...decode.scene_layer import CoarseScene, LowRankLayer, Still
+from ...format.grids import blocks_of, cell_side, quarter_size
+from ...format.limits import COARSE_SCALE
+from ...format.upsampling import downsample_4x, upsample_onto_still
 from ..effort import EFFORTS
 from ..low_rank.layer import (
     FittedPlane,
     PlaneFitter,
     choose_deblocking,
+    encode_block_streams,
     reconstruct_plane,
     stored_steps,
     terms_by_block,
 )
-from ..targets import QualityTargets
-from ..task import ChunkTask, CoarseAnalysis
-from .reconstruction import CoarseReconstruction
+from ..targets import psnr_to_mse
+from .cells import PackedCells, compare_cells
+from .planner import CoarseTask
 
 # The scene's step, in multiples of ``targets.still_step``.
-_STEP_RATIO = 3.5
+_STEP_RATIO = 5.0
 # It falls to this multiple where the change is mostly one of lighting.
-_LIGHT_STEP_RATIO = 1.2
+_LIGHT_STEP_RATIO = 2.0
 # Lighting is told by being smooth over several cells. The step falls from the one multiple to the other as
 # the smooth part's share of the variance rises between these two.
 _LIGHT_SHARES = (0.3, 0.6)
@@ -53,7 +56,7 @@ _NEGLIGIBLE_CHANGE = 0.25
 _MAX_REFITS = 2
 # A tile is made finer if, in some square of 4x4 cells in it, more than this share of the cells of all frames
 # miss the floor.
-_MAX_FAILING_SHARE = 0.08
+_MAX_FAILING_SHARE = 0.02
 # It then gets this share of its step.
 _REFIT_STEP_RATIO = 0.66
 # The reach of the enlarging filter, in quarter-size samples. A mark's *rim* is its samples that lie within
@@ -61,56 +64,109 @@ _REFIT_STEP_RATIO = 0.66
 _RIM = 2
 
 
-def encode_coarse_scene(
-    task: ChunkTask, analysis: CoarseAnalysis, targets: QualityTargets, floor_mse: float, workers: Workers
-) -> CoarseReconstruction:
-    """Code the quarter-size scene at a fixed step, and measure it against the full-size frames.
+class CodedScene(NamedTuple):
+    """A chunk's coded scene.
 
-    ``floor_mse`` is the most error that a cell's 4x4 means may have, in stored luma levels. It only guides
-    the fit: residual blocks enforce it afterwards.
+    Attributes:
+        scene: Its terms over the still, as a decoder has them.
+        blocks: The stream of each block of its low-rank layer.
+        quarter_planes: What it decodes to at quarter size, as (T, h, w) uint8 planes.
+        is_smooth: The (rows, columns) mask of the cells that it was fitted to even while they were marked.
+        scratch: A full-size picture for ``cells_at`` to draw on.
     """
-    clip = task.clip
-    size = quarter_size(task.clip)
-    frames = len(task.planes[0])
-    scene_planes = [
-        _without_objects(plane, downsample_4x(still), analysis.unusual.marks, cell_side(plane_number) // 4)
-        for plane_number, (plane, still) in enumerate(zip(analysis.quarter_planes, task.stills, strict=True))
-    ]
-    luma_step, chroma_step = stored_steps(
-        _choose_step(scene_planes[0], targets.still_step, analysis.noise_rms)
-    )
-    bases = list(map(downsample_4x, task.base_planes))
-    effort = EFFORTS[task.settings.effort].without_cp_terms
 
+    scene: CoarseScene
+    blocks: list[bytes]
+    deblocking: DeblockThresholds
+    quarter_planes: list[np.ndarray]
+    is_smooth: np.ndarray
+    scratch: Still
+
+    def cells_at(self, t: int, cells: PackedCells) -> list[np.ndarray]:
+        """Return the decoded scene of frame t at the places of some cells, packed as those are."""
+        if len(cells.places):
+            self.scene.upsample([plane[t] for plane in self.quarter_planes], cells.bounds, self.scratch)
+        return cells.planes_of(self.scratch)
+
+
+def encode_coarse_scene(task: CoarseTask, workers: Workers) -> CodedScene:
+    """Code a chunk's scene at quarter size. The floor only guides this: residual blocks enforce it later."""
+    assert task.settings.floor is not None
+    chunk = task.chunk
+    frames = len(chunk.timing)
+    bases = list(map(downsample_4x, task.background.planes))
+    planes = [np.empty((frames, *base.shape), np.uint8) for base in bases]
+    for t, means in enumerate(chunk.means):
+        for plane, picture in zip(planes, means.quarter_picture, strict=True):
+            plane[t] = picture
+    is_smooth = _smooth_cells(task, planes[0], bases[0])
+    for number, base in enumerate(bases):
+        side = cell_side(number) // COARSE_SCALE
+        planes[number] = _without_objects(planes[number], base, chunk.marks & ~is_smooth, side)
+
+    luma_step, chroma_step = stored_steps(_choose_step(planes[0], task.targets.still_step, task.noise_rms))
+    floor_mse = psnr_to_mse(task.settings.floor) / task.clip.colour.luma_per_level**2
     fitted_planes = []
-    for plane_number, (plane, base) in enumerate(zip(scene_planes, bases, strict=True)):
+    for number, (plane, base) in enumerate(zip(planes, bases, strict=True)):
         # The fitter treats these planes like any others, so each of its cells spans 4x4 full-size cells.
-        mean, energies = _mean_and_energies(plane, cell_side(plane_number))
+        mean, energies = _mean_and_energies(plane, cell_side(number))
         fitter = PlaneFitter(
             pixels=plane,
             still=mean,
             base=base,
             cell_energies=energies,
-            plane_number=plane_number,
-            effort=effort,
+            plane_number=number,
+            effort=EFFORTS[task.settings.effort].without_cp_terms,
             workers=workers,
         )
-        if plane_number:
+        if number:
             fitted_planes.append(fitter.fit(chroma_step))
         else:
             fitted_planes.append(_fit_luma(fitter, plane, base, luma_step, floor_mse, workers))
 
     # The filter is used if tiles cover enough of ``frame_pixels``. Passing 1 turns it on for any tile at all.
     deblocking = choose_deblocking(fitted_planes[0], luma_step, frame_pixels=1)
-    decoded = allocate_planes(frames, size.width, size.height, size.gray)
-    for i, fitted in enumerate(fitted_planes):
-        step = chroma_step if i else luma_step
-        reconstruct_plane(fitted.block_terms, step, deblocking, bases[i], i, decoded[i], workers)
+    # The planes that were fitted are not needed again, so the decoded ones take their memory.
+    for number, fitted in enumerate(fitted_planes):
+        step = chroma_step if number else luma_step
+        reconstruct_plane(fitted.block_terms, step, deblocking, bases[number], number, planes[number], workers)
 
-    block_terms = dict(zip(blocks_of(size.width, size.height), terms_by_block(fitted_planes), strict=True))
+    size = quarter_size(task.clip)
+    terms = terms_by_block(fitted_planes)
+    block_terms = dict(zip(blocks_of(size.width, size.height), terms, strict=True))
     layer = LowRankLayer(block_terms, (luma_step, chroma_step), frames, bases)
-    scene = CoarseScene(layer, task.base_planes, bases, clip)
-    return CoarseReconstruction(task.planes, scene, deblocking, decoded, workers)
+    return CodedScene(
+        scene=CoarseScene(layer.with_static_blocks_folded(size, workers), task.background.planes, bases, task.clip),
+        blocks=encode_block_streams(terms, planes[0], workers),
+        deblocking=deblocking,
+        quarter_planes=planes,
+        is_smooth=is_smooth,
+        scratch=[np.empty_like(plane) for plane in task.background.planes],
+    )
+
+
+_SMOOTH_FRAMES = 32
+_SMOOTH_ERROR_SHARE = 1.5
+_MAX_SHARP_SHARE = 0.1
+_MIN_BUSY_SHARE = 0.3
+_D = 5
+
+
+def _smooth_cells(task: CoarseTask, quarter_luma: np.ndarray, base: np.ndarray) -> np.ndarray:
+    """Return the mask of the cells whose marked change needs no more than quarter size."""
+    chunk = task.chunk
+    still = task.background.planes[0]
+    picture = np.empty_like(still)
+    counts, sharp_counts = np.zeros((2, *chunk.marks.shape[1:]), np.float32)
+    max_errors = _SMOOTH_ERROR_SHARE * task.targets.visible_mse + 1.5 * task.coding_noise
+    times = [t for t, cells in enumerate(chunk.snapshots) if len(cells.places)]
+    for index in evenly_spaced_indices(len(times), _SMOOTH_FRAMES):
+        cells = chunk.snapshots[times[index]]
+        upsample_onto_still(quarter_luma[times[index]], base, still, cells.bounds, picture)
+        counts[cells.index] += 1
+        sharp_counts[cells.index] += compare_cells(cells.planes[0], cells.luma_of(picture)).total > max_errors[cells.index]
+    is_busy = cv2.dilate(chunk.marks.mean(axis=0, dtype=np.float32), np.ones((_D, _D))) > _MIN_BUSY_SHARE
+    return is_busy & (cv2.blur(sharp_counts, (3, 3)) < _MAX_SHARP_SHARE * cv2.blur(counts, (3, 3)))
 
 
 def _choose_step(quarter_luma: np.ndarray, still_step: float, noise_rms: float) -> float:

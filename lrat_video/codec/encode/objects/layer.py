@@ -198,18 +198,14 @@ def choose_object_target(
         return ObjectTarget(targets, max_squared_error=0, qp=targets.qp, denoise_threshold=0)
 
     marked_samples = scene_errors.luma_sample_count(marks)
-    if task.coarse_analysis:
-        # A coarse scene promises no mean PSNR. Its encoder has set this limit for the marked cells alone.
-        max_squared_error = targets.max_chunk_mse * marked_samples
-    else:
-        scene_samples = scene_errors.luma_sample_count(~marks)
-        scene_error = scene_errors.luma_squared_error(~marks)
-        scene_mse = scene_error / scene_samples if scene_samples else targets.max_chunk_mse
-        targets = targets.relaxed_for_scene_error(scene_mse)
-        max_squared_error = max(
-            targets.max_chunk_mse * task.planes[0].size - scene_error,
-            _MIN_MARKED_ERROR_RATIO * targets.max_chunk_mse * marked_samples,
-        )
+    scene_samples = scene_errors.luma_sample_count(~marks)
+    scene_error = scene_errors.luma_squared_error(~marks)
+    scene_mse = scene_error / scene_samples if scene_samples else targets.max_chunk_mse
+    targets = targets.relaxed_for_scene_error(scene_mse)
+    max_squared_error = max(
+        targets.max_chunk_mse * task.planes[0].size - scene_error,
+        _MIN_MARKED_ERROR_RATIO * targets.max_chunk_mse * marked_samples,
+    )
 
     return ObjectTarget(
         targets=targets,
@@ -361,8 +357,6 @@ def encode_patches(
 def _choose_tuning(task: ChunkTask, box_cells: int, picture_cells: int, is_heavy: bool = False) -> X264Tuning:
     """Return x264's options for a box of this many cells. ``is_heavy`` asks for the quicker ones."""
     effort = EFFORTS[task.settings.effort]
-    if task.coarse_analysis and box_cells > min(_WIDE_BOX_CELLS, _WIDE_BOX_SHARE * picture_cells):
-        return X264Tuning(effort.quick_x264_options, is_low_cost=not effort.is_thorough)
     return X264Tuning(effort.quick_x264_options if is_heavy else effort.x264_options)
 
 

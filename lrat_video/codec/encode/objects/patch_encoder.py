@@ -14,7 +14,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import av
 import numpy as np
@@ -24,8 +24,9 @@ from ....base.clip import CELL, Region
 from ....base.jit import fast_inner_kernel, fast_kernel, float32, inner_kernel, int32, uint64
 from ....base.workers import Workers
 from ...format.grids import cell_grid_shape, cell_side
-from ...format.h264 import START_CODE, plane_samples
+from ...format.h264 import START_CODE, plane_samples, primer_units
 from ...format.patches import Patch, SliceFieldBits, primer_picture
+from .. import region_qps
 from ..passthrough.candidates import StandalonePassthrough
 from ..passthrough.selection import EarlyExitCheck
 
@@ -60,6 +61,8 @@ _HIGH_PROFILE = 100
 # A trial assumes that this many bytes of each NAL unit are headers, and leaves them out of its size.
 _UNIT_HEADER_BYTES = 10
 
+# The frame rate that x264 is told. Its choice of QP would otherwise depend on the clip's.
+_NOMINAL_RATE = 25
 # Parameters for every patch. With its usual qcomp, x264 gives few bits to objects that pass quickly.
 _COMMON_X264_PARAMS = "keyint=infinite:scenecut=0:cpu-independent=1:qcomp=0.88"
 # In a box of more cells, x264 gets two threads, and few reference and lookahead pictures to bound memory.
@@ -71,6 +74,7 @@ _HUGE_BOX_CELLS = 10_000
 _PRIMER_QP_DROP = 17
 # The coarsest QP at which x264 codes the primer.
 _MAX_PRIMER_QP = 12
+_PQ = 0
 
 _large_patch_mutex = threading.Lock()
 
@@ -85,6 +89,16 @@ class X264Tuning(NamedTuple):
 
     options: str
     is_low_cost: bool = False
+
+
+class RateControl(Protocol):
+    """Chooses the QP of each of a patch's pictures, by what x264 has made of the earlier ones."""
+
+    def tag(self, picture: av.VideoFrame, t: int) -> av.VideoFrame:
+        """Return the picture of frame t, tagged with its offset from the patch's QP. The primer gets none."""
+
+    def measure(self, units: list[bytes]) -> None:
+        """Take the NAL units of the next picture in coding order, as a decoder gets them, from the primer on."""
 
 
 class X264Trial(NamedTuple):
@@ -273,37 +287,47 @@ def encode_patch(
     tuning: X264Tuning,
     workers: Workers,
     passthrough: StandalonePassthrough | None = None,
+    rate_control: RateControl | None = None,
 ) -> Patch:
     """Run x264 on the output of ``patch_pictures``, and return the patch without its primer.
 
     Raises ``EarlyExitError`` once the patch is forecast to be clearly larger than ``passthrough``, the
-    camera's own packets for the chunk.
+    camera's own packets for the chunk. ``rate_control`` may move each picture's QP away from ``qp``.
     """
     has_new_picture = np.zeros(len(marks), bool)
     early_exit = EarlyExitCheck(passthrough, marks)
-    packets: list[av.Packet] = []
+    units: list[bytes] = []
     packet_sizes: list[int] = []
     picture_frames: list[int] = []
+
+    def add_packets(packets: list[av.Packet]) -> None:
+        for packet in packets:
+            new_units = _stored_units(packet)
+            if rate_control:
+                rate_control.measure(new_units if units else _with_primer(new_units, primer))
+            units.extend(new_units)
+            packet_sizes.append(packet.size)
+
     for picture_number, (t, planes) in enumerate(pictures):
         workers.raise_if_cancelled()
         if picture_number == 0:
-            encoder = _create_encoder(box, qp, tuning, gray=len(planes) == 1)
+            primer = [plane.copy() for plane in planes]
+            encoder = _create_encoder(box, qp, tuning, gray=len(planes) == 1, has_offsets=bool(rate_control))
             frame = av.VideoFrame(encoder.width, encoder.height, encoder.pix_fmt or "")
             frame_planes = [plane_samples(plane)[:, : plane.width] for plane in frame.planes]
 
         for frame_plane, samples in zip(frame_planes, planes, strict=True):
             frame_plane[:] = samples  # x264 copies a picture as it takes it, so one frame serves for all.
-        frame.pts = picture_number
+        picture = rate_control.tag(frame, t) if rate_control and picture_number else frame
+        picture.pts = picture_number
+        picture.time_base = Fraction(1, _NOMINAL_RATE)
         has_new_picture[t] = picture_number > 0
-        packets += encoder.encode(frame)
+        add_packets(encoder.encode(picture))
 
         picture_frames.append(t)
-        packet_sizes += [packet.size for packet in packets[len(packet_sizes) :]]
         early_exit.check(packet_sizes, picture_frames)
 
-    stream = b"".join(map(bytes, packets + encoder.encode(None)))
-    units = [unit.rstrip(b"\0") for unit in stream.split(START_CODE)[1:]]
-    units = [unit for unit in units if unit[0] & _NAL_TYPE_MASK not in (_NAL_IDR, _NAL_SEI)]
+    add_packets(encoder.encode(None))
     return Patch(
         cell_box=box,
         marks=marks,
@@ -313,7 +337,18 @@ def encode_patch(
     )
 
 
-def _create_encoder(box: Region, qp: float, tuning: X264Tuning, gray: bool) -> av.VideoCodecContext:
+def _stored_units(packet: av.Packet) -> list[bytes]:
+    """Return those NAL units of a packet that a patch stores. Of the primer's, they are the parameter sets."""
+    units = [unit.rstrip(b"\0") for unit in bytes(packet).split(START_CODE)[1:]]
+    return [unit for unit in units if unit[0] & _NAL_TYPE_MASK not in (_NAL_IDR, _NAL_SEI)]
+
+
+def _with_primer(parameter_sets: list[bytes], primer: list[np.ndarray]) -> list[bytes]:
+    """Return the NAL units that a decoder puts in place of x264's first packet."""
+    return [*parameter_sets, *primer_units(primer, *_slice_header_field_lengths(parameter_sets[0]))]
+
+
+def _create_encoder(box: Region, qp: float, tuning: X264Tuning, gray: bool, has_offsets: bool) -> av.VideoCodecContext:
     """Return an x264 encoder for a box of cells."""
     is_large = box.width * box.height > _LARGE_BOX_CELLS
     encoder = av.CodecContext.create("libx264", "w")
@@ -321,15 +356,17 @@ def _create_encoder(box: Region, qp: float, tuning: X264Tuning, gray: bool) -> a
     encoder.width = CELL * box.width
     encoder.height = CELL * box.height
     encoder.pix_fmt = "gray" if gray else "yuv420p"
-    encoder.framerate = Fraction(25)
-    encoder.time_base = Fraction(1, 25)
+    encoder.framerate = Fraction(_NOMINAL_RATE)
+    encoder.time_base = Fraction(1, _NOMINAL_RATE)
     # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
     encoder.thread_type = "FRAME"
     encoder.thread_count = 2 if is_large else 1
 
     preset, *params = tuning.options.split(":")
-    primer_qp = int(np.clip(qp - _PRIMER_QP_DROP, 0, _MAX_PRIMER_QP))
+    primer_qp = _PQ if has_offsets else int(np.clip(qp - _PRIMER_QP_DROP, 0, _MAX_PRIMER_QP))
     params.append(f"zones=0,0,q={primer_qp},trellis=0,subme=2")
+    if has_offsets:
+        params.append(region_qps.X264_PARAMS)
     if is_large:
         params.append("ref=2:bframes=3:sync-lookahead=0")
         holds_few_pictures = tuning.is_low_cost or box.width * box.height >= _HUGE_BOX_CELLS

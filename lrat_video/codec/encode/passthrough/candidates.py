@@ -12,13 +12,42 @@ with this chunk, which makes it *standalone*. A chunk that starts an open GOP ma
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import xxhash
+
+from ....base.frame_timing import FrameTiming
 from ....base.h26x.packets import MAX_LEAD_IN_BYTES, CodedFrame, DecoderConfig, NalUnits, packet_bytes
+from ....base.planes import Planes
 from ...format.camera_packets import CameraRun, packets_of
 
 # The chunk's encoder verifies standalone packets by decoding them. So it is given them only if their
 # lead-in has at most this many times as many packets as the chunk itself. Otherwise the chunk is encoded, and
 # ``selection.py`` can still choose the packets.
 _MAX_LEAD_IN_RATIO = 2
+
+
+class OriginalFrames(NamedTuple):
+    """Which frames a chunk has, and their *fingerprint*: a hash of one whole frame after another.
+
+    Unlike the hash that a file stores, a fingerprint can be taken without holding any frames.
+    """
+
+    first_frame: int
+    timing: FrameTiming
+    fingerprint: int
+
+
+def add_to_fingerprint(digest: xxhash.xxh3_64, frame: Planes) -> None:
+    """Add the (H, W) planes of a chunk's next frame to its fingerprint."""
+    for plane in frame:
+        digest.update(plane.ravel().data)
+
+
+def fingerprint_of(planes: Planes) -> int:
+    """Return the fingerprint of a chunk's (T, H, W) planes."""
+    digest = xxhash.xxh3_64()
+    for frame in zip(*planes, strict=True):
+        add_to_fingerprint(digest, frame)
+    return digest.intdigest()
 
 
 class StandalonePassthrough(NamedTuple):
@@ -28,12 +57,12 @@ class StandalonePassthrough(NamedTuple):
         runs: The packets, with the lead-in before the first run, so that they need no other chunk.
         is_required: Whether they are to be stored whatever they cost. ``--exact-events`` asks for that, and
             so does the pipeline's second pass for a file that has come out larger than its input.
-        sample_hash: The hash of the frames that they must decode to.
+        original: The frames that they must decode to.
     """
 
     runs: list[CameraRun]
     is_required: bool
-    sample_hash: int
+    original: OriginalFrames
 
     @property
     def size_bytes(self) -> int:
@@ -62,13 +91,13 @@ class PassthroughCandidate(NamedTuple):
             *self.runs[1:],
         ]
 
-    def as_standalone(self, is_required: bool, sample_hash: int) -> StandalonePassthrough | None:
+    def as_standalone(self, is_required: bool, original: OriginalFrames) -> StandalonePassthrough | None:
         """Return the form for the chunk's encoder, or None if the lead-in is missing or too long."""
         runs = self.standalone_runs()
         packets = packets_of(self.runs)
         if not runs or len(self.lead_in or ()) > _MAX_LEAD_IN_RATIO * len(packets):
             return None
-        return StandalonePassthrough(runs, is_required, sample_hash)
+        return StandalonePassthrough(runs, is_required, original)
 
 
 class PassthroughCollector:

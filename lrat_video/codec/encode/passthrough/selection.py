@@ -25,18 +25,19 @@ from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
+import xxhash
 
+from ....base.clip import ClipFormat
 from ....base.errors import DamagedFileError
 from ....base.h26x.packets import NalUnits
 from ...container import sections
 from ...container.background import PackedBackground, range_needing_parity
 from ...container.chunk import Chunk, ChunkKind
 from ...container.writer import BackgroundCopies, ContainerWriter
-from ...decode.camera_decoder import CameraDecoder
+from ...decode.camera_decoder import AdjacentPackets, CameraDecoder
 from ...format.camera_packets import CameraRun, pack_runs
-from ...format.checksum import sample_hash
-from ..task import ChunkTask
-from .candidates import PassthroughCandidate, StandalonePassthrough
+from ...format.checksum import PlanarHash
+from .candidates import OriginalFrames, PassthroughCandidate, StandalonePassthrough, add_to_fingerprint
 
 # x264's first pictures cost more than the rest, so this many are left out of the forecast of its bytes.
 _SKIPPED_PICTURES = 2
@@ -82,18 +83,32 @@ class EarlyExitCheck:
             raise EarlyExitError
 
 
-def verified_passthrough_chunk(task: ChunkTask, passthrough: StandalonePassthrough) -> Chunk | None:
+def verified_passthrough_chunk(clip: ClipFormat, passthrough: StandalonePassthrough) -> Chunk | None:
     """Return the camera's packets as a chunk, or None unless a fresh decoder gives the very same frames."""
-    chunk_frames = task.chunk_frames
-    expected_hash = passthrough.sample_hash
+    decoder = CameraDecoder(clip, threads=1, is_trial=True)
+    original = passthrough.original
+    decoded_hash = _hash_if_exact(decoder, passthrough.runs, original, _NoNeighbours())
+    if decoded_hash is None:
+        return None
+    return Chunk.from_camera_runs(original.first_frame, original.timing, pack_runs(passthrough.runs), decoded_hash)
+
+
+def _hash_if_exact(
+    decoder: CameraDecoder, runs: list[CameraRun], original: OriginalFrames, adjacent: AdjacentPackets
+) -> int | None:
+    """Return the hash to store with these packets, or None unless they give the original frames.
+
+    They may not, because a stream can flag a keyframe and still refer to pictures from before it.
+    """
+    fingerprint = xxhash.xxh3_64()
+    digest = PlanarHash()
     with suppress(DamagedFileError):
-        decoder = CameraDecoder(task.clip, threads=1, is_trial=True)
-        span = range(len(chunk_frames.timing))
-        planes = decoder.decode(first_frame=0, runs=passthrough.runs, span=span, adjacent=_NoNeighbours())
-        if sample_hash(planes) == expected_hash:
-            return Chunk.from_camera_runs(
-                chunk_frames.first_frame, chunk_frames.timing, pack_runs(passthrough.runs), expected_hash
-            )
+        for planes in decoder.decode_batches(original.first_frame, runs, range(len(original.timing)), adjacent):
+            digest.add_planes(planes)
+            for frame in zip(*planes, strict=True):
+                add_to_fingerprint(fingerprint, frame)
+        if fingerprint.intdigest() == original.fingerprint:
+            return digest.value
     return None
 
 
@@ -134,14 +149,14 @@ class ChunkAlternatives(NamedTuple):
             If it is already the camera's packets, they are known to decode, and there is no other way.
         background_chain: The stored backgrounds that ``encoded`` needs.
         passthrough: The camera's packets, if every frame has them.
-        original_hash: The hash of the frames that those packets must decode to.
+        original: The frames that those packets must decode to.
         requires_passthrough: Whether the packets are to be stored whatever they cost.
     """
 
     encoded: Chunk
     background_chain: Sequence[PackedBackground]
     passthrough: PassthroughCandidate | None
-    original_hash: int
+    original: OriginalFrames
     requires_passthrough: bool
 
     def passthrough_runs(self, follows_passthrough: bool) -> list[CameraRun] | None:
@@ -153,11 +168,11 @@ class ChunkAlternatives(NamedTuple):
             return None
         return self.passthrough.runs if follows_passthrough else self.passthrough.standalone_runs()
 
-    def passthrough_chunk(self, runs: list[CameraRun]) -> Chunk:
+    def passthrough_chunk(self, runs: list[CameraRun], decoded_hash: int) -> Chunk:
         """Return a chunk of these packets, with the sound and subtitles of ``encoded``."""
         encoded = self.encoded
         chunk = Chunk.from_camera_runs(
-            encoded.first_frame, encoded.timing, pack_runs(runs), self.original_hash
+            encoded.first_frame, encoded.timing, pack_runs(runs), decoded_hash
         )
         return chunk._replace(sound=encoded.sound, subtitles=encoded.subtitles)
 
@@ -199,7 +214,7 @@ class _Path(NamedTuple):
         if not runs:
             return None
         return _Path(
-            size=self.size + len(alternatives.passthrough_chunk(runs).pack()),
+            size=self.size + len(alternatives.passthrough_chunk(runs, decoded_hash=0).pack()),
             choices=(*self.choices, True),
             ends_in_passthrough=True,
             background_copies=self.background_copies.after_chunk(()),
@@ -268,25 +283,21 @@ class PassthroughSelector:
         self._paths = [path._replace(choices=path.choices[1:]) for path in self._paths]
 
         runs = alternatives.passthrough_runs(self._file_ends_in_passthrough) if is_passthrough else None
-        is_verified = alternatives.encoded.kind is ChunkKind.CAMERA
-        if runs and (is_verified or self._decodes_exactly(alternatives, runs)):
-            self.writer.add_chunk(alternatives.passthrough_chunk(runs))
+        decoded_hash = self._verify(alternatives, runs) if runs else None
+        if runs and decoded_hash is not None:
+            self.writer.add_chunk(alternatives.passthrough_chunk(runs, decoded_hash))
         else:
             self.writer.add_chunk(alternatives.encoded, alternatives.background_chain)
 
-    def _decodes_exactly(self, alternatives: ChunkAlternatives, runs: list[CameraRun]) -> bool:
-        """Whether these packets give the chunk's original frames.
-
-        They may not, because a stream can flag a keyframe and still refer to pictures from before it.
-        """
+    def _verify(self, alternatives: ChunkAlternatives, runs: list[CameraRun]) -> int | None:
+        """Return the hash to store with these packets, or None unless they give the chunk's frames."""
         assert alternatives.passthrough
         encoded = alternatives.encoded
+        if encoded.kind is ChunkKind.CAMERA:
+            return encoded.sample_hash
         following = self._rest_of_gop(encoded.first_frame + encoded.frames)
         neighbours = _UnwrittenNeighbours(alternatives.passthrough, following)
-        with suppress(DamagedFileError):
-            planes = self._decoder.decode(encoded.first_frame, runs, range(encoded.frames), neighbours)
-            return sample_hash(planes) == alternatives.original_hash
-        return False
+        return _hash_if_exact(self._decoder, runs, alternatives.original, neighbours)
 
     def _rest_of_gop(self, first_frame: int) -> Iterator[NalUnits]:
         """Yield the packets that continue a GOP, from the unwritten chunk that starts at this frame on.

@@ -23,7 +23,6 @@ need be. If even the lowest QP fails, the picture is sent anyway, so the caller 
 """
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import av
@@ -33,7 +32,7 @@ import numpy as np
 from ....base.clip import CELL, ClipFormat, Frame, Region
 from ....base.h26x.packets import TimedPacket
 from ....base.planes import Planes
-from ....scene.grid import marked_indices, maxima_4x4
+from ....scene.grid import cells_outside, marked_indices
 from ....scene.streaming.model import AnalysedFrame
 from ....scene.streaming.patches import cell_errors, patch_means
 from ..targets import psnr_to_mse
@@ -143,20 +142,12 @@ class EncodedFrame(NamedTuple):
     packet: TimedPacket | None
 
 
-def _cells_outside(regions: Iterable[Region], clip: ClipFormat) -> np.ndarray:
-    """Return the (rows, columns) mask of the cells that have a pixel outside all of these regions."""
-    is_outside = np.ones((clip.height, clip.width), np.uint8)
-    for region in regions:
-        is_outside[region.window] = 0
-    return maxima_4x4(maxima_4x4(is_outside)) > 0
-
-
 class Replenisher:
     """Encodes one clip with an x264 ``context`` (see ``x264.py``). Give ``encode`` each frame in turn."""
 
     def __init__(self, context: av.VideoCodecContext, clip: ClipFormat, settings: ReplenishSettings) -> None:
         # The (cell rows, cell columns) mask of the cells that the user did not ask to ignore.
-        self._is_watched = _cells_outside(settings.ignored, clip)
+        self._is_watched = cells_outside(settings.ignored, clip.width, clip.height)
         self._x264 = ClosedLoopX264(context)
         self._clip = clip
         self._tick = float(clip.tick)

@@ -4,35 +4,29 @@
 needs each picture decoded before it makes the next. x264 therefore runs with no delay: no B-frames, no
 look-ahead and no threads. The stream is High profile with one reference picture, which phones and hardware
 decoders commonly take.
-
-PyAV cannot set a picture's quantiser (QP). FFmpeg's ``addroi`` filter can: it tags a picture with *regions of
-interest*, each with an offset from the stream's QP. x264 heeds those only at a constant rate factor (CRF)
-with adaptive quantisation on. Both are turned on here, but set so that they do not vary the QP themselves.
 """
 
 from collections.abc import Sequence
-from fractions import Fraction
 from typing import NamedTuple
 
 import av
 import numpy as np
-from av.filter import Graph
 from av.video.frame import PictureType
 
 from ....base.clip import ClipFormat, Region
 from ....base.h26x.nal import NalRole, nal_role, split_nal_units
 from ....base.h26x.packets import padded_packet, with_start_codes
 from ....base.planes import Planes, to_yuv420_planes
+from ..region_qps import X264_PARAMS, RegionOffset, RegionTagger
 
-# FFmpeg takes a region's offset as a share of this range of QPs.
-_QP_RANGE = 51
 # The rate factor, which here is the QP of a region with no offset.
 _STREAM_QP = 26
 _X264_PARAMS = (
     # Keyframes come only when they are asked for, and carry the parameter sets.
     "keyint=infinite:scenecut=0:repeat-headers=1",
-    # Every picture has the same QP, and adaptive quantisation is on but too weak to matter.
-    "qcomp=1:ipratio=1:aq-mode=1:aq-strength=0.0001",
+    # Every picture has the same QP, apart from the offsets of its regions.
+    "qcomp=1:ipratio=1",
+    X264_PARAMS,
     # An unchanged block must be predicted exactly, and a small change must not be thrown away.
     "weightp=0:trellis=1:dct-decimate=0",
     # Coarse chroma leaves tints and coloured trails on plain surfaces.
@@ -83,9 +77,7 @@ class ClosedLoopX264:
         self._decoder = av.CodecContext.create("h264", "r")
         self._decoder.thread_count = 1
         self._picture_count = 0
-        # The filter graph that tagged the last picture, and its regions. It serves until they change.
-        self._graph = Graph()
-        self._regions: Sequence[RegionQp] | None = None
+        self._tagger = RegionTagger()
 
     def new_picture(self, planes: Planes) -> tuple[av.VideoFrame, Planes]:
         """Copy these 4:2:0 planes into a new picture. Return it, and writable views of its planes."""
@@ -100,12 +92,8 @@ class ClosedLoopX264:
 
         The caller may leave the result out of the file, provided that the next picture is a keyframe.
         """
-        if regions != self._regions:
-            self._graph = _region_tagger(picture, regions)
-            self._regions = regions
-        self._graph.push(picture)
-        tagged = self._graph.pull()
-        assert isinstance(tagged, av.VideoFrame)
+        offsets = [RegionOffset(region, qp - _STREAM_QP) for region, qp in regions]
+        tagged = self._tagger.tag(picture, offsets)
 
         # The caller gives the packets their real times. x264 gets evenly spaced ones, since it would change
         # the QP of a picture that is shown for longer.
@@ -123,18 +111,3 @@ class ClosedLoopX264:
             )
         (decoded,) = self._decoder.decode(padded_packet(data))
         return CodedPicture(data, to_yuv420_planes(decoded, is_limited=False))
-
-
-def _region_tagger(picture: av.VideoFrame, regions: Sequence[RegionQp]) -> Graph:
-    """Return a filter graph that tags pictures of this size with these regions, and copies no pixels."""
-    graph = Graph()
-    graph.threads = 1
-    source = graph.add_buffer(
-        width=picture.width, height=picture.height, format=picture.format, time_base=Fraction(1)
-    )
-    taggers = [
-        graph.add("addroi", f"x={x}:y={y}:w={width}:h={height}:qoffset={qp - _STREAM_QP}/{_QP_RANGE}")
-        for (x, y, width, height), qp in regions
-    ]
-    graph.link_nodes(source, *taggers, graph.add("buffersink")).configure()
-    return graph

@@ -1,0 +1,93 @@
+"""Find the cells at rest that the stored still lacks, and keep them in the object layer.
+
+The scene model marks a thing only until it has rested for about two seconds. A parked car, or a clock's new
+digit, is then part of the model's scene, but not yet of the *still*, the picture that is stored in the file.
+Until the still is patched (``stills.py``), such a cell is *held*: it stays marked, with the pixels that it had
+when it came to rest.
+
+A *cell* is 16x16 pixels, and an *energy* is a mean squared difference of luma (``cells.py``). A cell is
+*stale* if it differs from the still by more than is usual there. How much more depends on whether it has been
+*touched*, that is marked since the still last fitted it. If not, little can have changed but the light, and
+the camera's own coding of textures.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .cells import CellDifferences, PackedCells, compare_cells, compare_pictures
+from .collector import CollectedChunk
+
+# The next six are multiples of the objects' error limit, and of a cell's usual energy. Their sum is a threshold.
+# For the pattern of a touched cell.
+_PATTERN_LIMITS = 0.75
+_PATTERN_USUALS = 2.5
+# For its worst patch.
+_PEAK_LIMITS = 5.0
+_PEAK_USUALS = 12.0
+# For the detail of any cell.
+_DETAIL_LIMITS = 2.0
+_DETAIL_USUALS = 4.0
+
+
+class StaleThresholds(NamedTuple):
+    """For each cell, the energies above which it is stale, as (rows, columns) arrays."""
+
+    pattern: np.ndarray
+    peak: np.ndarray
+    detail: np.ndarray
+
+    @classmethod
+    def for_cells(cls, usual_energies: np.ndarray, is_touched: np.ndarray, object_mse: float) -> "StaleThresholds":
+        """Return the thresholds for cells with these usual energies. ``object_mse`` is the objects' limit."""
+        return cls(
+            pattern=np.where(is_touched, _PATTERN_LIMITS * object_mse + _PATTERN_USUALS * usual_energies, np.inf),
+            peak=np.where(is_touched, _PEAK_LIMITS * object_mse + _PEAK_USUALS * usual_energies, np.inf),
+            detail=_DETAIL_LIMITS * object_mse + _DETAIL_USUALS * usual_energies,
+        )
+
+    def at(self, cells: PackedCells) -> "StaleThresholds":
+        """Return the (count,) thresholds of some cells."""
+        return StaleThresholds(*(thresholds[cells.index] for thresholds in self))
+
+    def are_exceeded_by(self, differences: CellDifferences) -> np.ndarray:
+        """Return the mask of the cells that are stale with these differences."""
+        return (
+            (differences.pattern > self.pattern)
+            | (differences.peak > self.peak)
+            | (differences.detail > self.detail)
+        )
+
+
+def with_resting_cells(
+    chunk: CollectedChunk, still: np.ndarray, thresholds: StaleThresholds, is_watched: np.ndarray
+) -> CollectedChunk:
+    """Return the chunk with its held cells marked too, and with snapshots of those.
+
+    A cell is tested against the (H, W) luma of ``still`` when its marks end, and in each sample. Only the
+    cells in the (rows, columns) mask ``is_watched`` are held.
+    """
+    marks = chunk.marks.copy()
+    snapshots = list(chunk.snapshots)
+    # Each marked cell's luma as it was in its latest snapshot, and whether that is stale.
+    latest_luma = np.zeros_like(still)
+    is_stale = np.zeros(is_watched.shape, bool)
+
+    for t, is_object in enumerate(chunk.marks):
+        if t in chunk.samples:
+            sample = chunk.samples[t]
+            is_held = thresholds.are_exceeded_by(compare_pictures(sample[0], still)) & is_watched & ~is_object
+            held = PackedCells.gather(sample, is_held)
+            # A cell that was held already needs a new snapshot only if its last one has become stale.
+            change = compare_cells(held.planes[0], held.luma_of(latest_luma))
+            has_changed = thresholds.at(held).are_exceeded_by(change._replace(pattern=change.total))
+            snapshots[t] = snapshots[t].joined_with(held.take(has_changed | ~is_stale[held.index]))
+            is_stale &= is_held | is_object
+
+        cells = snapshots[t]
+        if len(cells.places):
+            cells.paste_into([latest_luma])
+            differences = compare_cells(cells.planes[0], cells.luma_of(still))
+            is_stale[cells.index] = thresholds.at(cells).are_exceeded_by(differences)
+        marks[t] |= is_stale
+    return chunk._replace(marks=marks, snapshots=snapshots)

@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from fractions import Fraction
 from numbers import Real
+from typing import TYPE_CHECKING
 
 from ..base.errors import InputError
 from ..base.files import as_path
@@ -18,6 +19,9 @@ from ..base.losses import LossKind, parse_loss_kinds
 from ..base.progress import Progress, no_progress
 from ..report.results.files import ArchiveResult
 from .list_file import empty_old_list
+
+if TYPE_CHECKING:
+    from ..jobs.ignored_regions import IgnoreArgument
 
 
 def archive(
@@ -30,6 +34,7 @@ def archive(
     zone: str | None = None,
     scene: str | None = None,
     exact_events: bool = False,
+    ignore: "IgnoreArgument" = (),
     drop: str | Iterable[str] = (),
     list: str | os.PathLike[str] | None = None,
     dry_run: bool = False,
@@ -63,6 +68,8 @@ def archive(
         names: How the paths give the camera and the time, such as ``"{camera}/%Y-%m-%d/%H-%M-%S"``.
         zone: The cameras' zone, such as ``"Europe/Berlin"`` or ``"+01:00"``.
         scene: By default ``"coarse"``, unless another argument asks for what only ``"full"`` gives.
+        ignore: Regions that are kept only to the floor: ``{"gate": [(0, 0, 1280, 200)]}``, or texts such as
+            ``"gate:0,0,1280,200"``. A plain list of regions is for every camera.
         drop: The kinds of loss despite which an original is listed as safe to delete, such as ``"sound"``.
         list: A file to write the paths that are safe to delete to, each ended by a NUL.
         dry_run: Only plan. Nothing is stored or listed, and an old ``list`` stays as it is.
@@ -77,6 +84,7 @@ def archive(
     if list_path and not dry_run:
         empty_old_list(list_path)
 
+    from ..jobs.ignored_regions import parse_ignored_regions
     from ..jobs.request import CompressRequest, validate_integer
     from .quality import QualityRequirements
     from .run import ArchiveOptions, run_archive
@@ -94,6 +102,7 @@ def archive(
         no_audio=not audio,
         value_range=value_range,
         exact_events=exact_events,
+        ignore=parse_ignored_regions(ignore),
         hidden=True,  # Also store the frames that an MP4's edit list hides.
         stores_once=True,  # One stored recording stands for all its copies.
         splits_sizes=True,  # Frames of another size go to another .lrat file, and are not scaled.

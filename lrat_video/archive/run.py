@@ -294,6 +294,9 @@ class ArchiveRun:
         damage = self.catalogue.damage_messages()
         for text in damage:
             log.warning("%s", text)
+        named_cameras = {ignored.camera for ignored in self.options.storing.request.ignore if ignored.camera}
+        for camera in sorted(named_cameras - {row["camera"] for row in rows}) if rows else ():
+            log.warning("--ignore names the camera %s, which has no recordings here; check its name.", camera)
         return {
             "recordings": rows,
             "kept": [row["input"] for row in listed],

@@ -4,7 +4,7 @@ Getting fresh pages from the system costs more than most of what is then done wi
 ``reuse_buffers``, which the codec's thread pools (``Workers``) enter, the memory of a large array from
 ``empty`` goes back to the pool when the array is freed. Arrays that are made in any other way are not pooled.
 
-``release_idle_buffers`` and ``trim_heap`` do the opposite: they give memory back, to lower the peak.
+``trim_heap`` does the opposite: it gives memory back, to lower the peak.
 """
 
 import ctypes
@@ -71,12 +71,6 @@ def _return_to_pool(buffer: np.ndarray) -> None:
     with _lock:
         if _open_blocks:
             _idle_buffers.append(buffer)
-
-
-def release_idle_buffers() -> None:
-    """Free the buffers that are waiting to be reused."""
-    with _lock:
-        _idle_buffers.clear()
 
 
 def trim_heap() -> None:

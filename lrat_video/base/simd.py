@@ -1,6 +1,6 @@
 """Explicit SIMD vectors, for the few *kernels* (functions that Numba compiles) that touch every sample.
 
-LLVM vectorises a plain loop, but not one that also adds up neighbours, which these kernels do. So this file
+LLVM vectorises a plain loop, but not one that also interleaves its results, as upsampling does. So this file
 gives Numba a vector type, whose elements are called *lanes*. A kernel loads ``LANES`` samples of a row with
 ``load_lanes``, computes with them, and writes them with ``store_lanes``. The type is one of LLVM's own
 vectors, so it compiles for any processor.
@@ -18,22 +18,18 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import cv2
-import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from .jit import inlined_kernel, int16, int32, prefetch
+from .jit import inlined_kernel, int16, int32
 
 # Lanes in a vector that is loaded from a picture.
 LANES = 32
 # The annotation for a vector in a kernel.
 Lanes = Any
 
-# Bytes that one prefetch brings into the cache.
-_CACHE_LINE_BYTES = 64
 # LLVM's type for the index of a lane.
 _INDEX_TYPE = ir.IntType(32)
 
@@ -150,37 +146,6 @@ def cast_lanes(typing_context: Any, lanes: Any, dtype: Any) -> Any:
     return result_type(lanes, dtype), generate
 
 
-def _reduce_groups(operation: Callable[..., Any], lanes: Any, size: Any) -> Any:
-    """Return the signature and ``generate`` of an intrinsic that reduces each group of neighbours."""
-    group_size = size.literal_value if isinstance(size, types.Literal) else len(size)
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = values[0]
-        # Each round combines the even lanes with the odd ones, which halves their number.
-        while vector.type.count * group_size > lanes.count:
-            even = _emit_shuffle(builder, vector, vector, range(0, vector.type.count, 2))
-            odd = _emit_shuffle(builder, vector, vector, range(1, vector.type.count, 2))
-            vector = _emit_operation(builder, operation, lanes, even, odd)
-        return vector
-
-    return _Vector(lanes.dtype, lanes.count // group_size)(lanes, size), generate
-
-
-@intrinsic(prefer_literal=True)
-def group_sums(typing_context: Any, lanes: Any, size: Any) -> Any:
-    """Return a shorter vector with the sum of each group of ``size`` neighbouring lanes.
-
-    ``size`` is a power of two that is known when compiling: a constant, or any tuple of that length.
-    """
-    return _reduce_groups(operator.add, lanes, size)
-
-
-@intrinsic(prefer_literal=True)
-def group_maxima(typing_context: Any, lanes: Any, size: Any) -> Any:
-    """Return a shorter vector with the maximum of each group of lanes. ``size`` is as for ``group_sums``."""
-    return _reduce_groups(max, lanes, size)
-
-
 @intrinsic
 def interleave(typing_context: Any, lanes: Any, others: Any) -> Any:
     """Return a vector of twice the length: ``lanes[0], others[0], lanes[1], others[1]`` and so on."""
@@ -191,18 +156,6 @@ def interleave(typing_context: Any, lanes: Any, others: Any) -> Any:
         return _emit_shuffle(builder, first, second, indices)
 
     return _Vector(lanes.dtype, 2 * lanes.count)(lanes, lanes), generate
-
-
-@intrinsic
-def first_lanes_mask(typing_context: Any, count: Any) -> Any:
-    """Return ``LANES`` lanes of int16, of which the first ``count`` are one and the rest zero."""
-
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        indices = ir.Constant(ir.VectorType(_INDEX_TYPE, LANES), list(range(LANES)))
-        is_below = builder.icmp_signed("<", indices, _emit_broadcast(builder, values[0], LANES))
-        return builder.zext(is_below, ir.VectorType(ir.IntType(16), LANES))
-
-    return _Vector(types.int16, LANES)(types.int32), generate
 
 
 class _LanesInRow(NamedTuple):
@@ -238,15 +191,6 @@ def _locate_lanes(context: Any, builder: Any, picture_type: Any, values: Any, ll
 def _is_picture(array_type: Any) -> bool:
     """Whether a Numba type is that of a C-contiguous array of two dimensions."""
     return isinstance(array_type, types.Array) and array_type.ndim == 2 and array_type.layout == "C"
-
-
-def pad_to_lanes(picture: np.ndarray) -> np.ndarray:
-    """Pad a picture by repeating its edges, to a multiple of ``LANES`` columns and of four rows."""
-    below = -len(picture) % 4
-    right = -picture.shape[1] % LANES
-    if below or right:
-        return cv2.copyMakeBorder(picture, 0, below, 0, right, cv2.BORDER_REPLICATE)
-    return picture
 
 
 @intrinsic
@@ -305,25 +249,6 @@ def store_lanes(typing_context: Any, picture: Any, y: Any, x: Any, lanes: Any) -
 
 
 @inlined_kernel
-def pair_square_sums(lanes: Lanes) -> Lanes:
-    """Return ``a * a + b * b`` as int32, for each two neighbouring int16 lanes. On x86, one instruction."""
-    wide = cast_lanes(lanes, int32)
-    return group_sums(wide * wide, 2)
-
-
-@inlined_kernel
 def multiply_high(lanes: Lanes, factor: int) -> Lanes:
     """Return ``lanes * factor >> 16``, where both and the result are int16. On x86, one instruction."""
     return cast_lanes((cast_lanes(lanes, int32) * int16(factor)) >> 16, int16)
-
-
-@inlined_kernel
-def prefetch_rows(picture: Any, first_row: int, row_count: int, x: int) -> None:
-    """Prefetch one step's share of the next ``row_count`` rows of a uint8 picture.
-
-    A kernel that reads several rows side by side calls this at each step of ``LANES`` columns, with ``x`` as
-    its column. By the end of those rows, all of the next rows, from ``first_row`` on, have been prefetched.
-    The processor's own prefetcher does not foresee that pattern.
-    """
-    for offset in range(0, row_count * LANES, _CACHE_LINE_BYTES):
-        prefetch(picture, first_row * picture.shape[1] + row_count * x + offset)

@@ -101,7 +101,7 @@ def results_in_order(
 
 
 class Limit:
-    """A semaphore that can be lowered by one for a while, and closed. Any thread may call any method.
+    """A semaphore that can be closed. Any thread may call any method.
 
     It has ``maximum`` *slots*. A ``with`` block holds one of them.
     """
@@ -109,7 +109,6 @@ class Limit:
     def __init__(self, maximum: float = math.inf) -> None:
         self._maximum = maximum
         self._in_use = 0
-        self._is_lowered = False
         self._is_closed = False
         self._changed = threading.Condition()
 
@@ -124,24 +123,13 @@ class Limit:
             return is_acquired
 
     def _has_free_slot(self) -> bool:
-        return self._in_use < (self._maximum - 1 if self._is_lowered else self._maximum)
+        return self._in_use < self._maximum
 
     def release(self) -> None:
         """Give a slot back."""
         with self._changed:
             self._in_use -= 1
             self._changed.notify_all()
-
-    def set_lowered(self, is_lowered: bool) -> bool:
-        """Allow one slot fewer than the maximum, or all of them again. Return whether that is a change.
-
-        The encoder lowers the limit on chunks in memory while x264 needs more memory than usual.
-        """
-        with self._changed:
-            was_lowered = self._is_lowered
-            self._is_lowered = is_lowered
-            self._changed.notify_all()
-        return is_lowered != was_lowered
 
     def close(self) -> None:
         """Cancel every wait for a slot, now and later."""

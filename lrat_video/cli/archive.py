@@ -28,6 +28,7 @@ from .options import (
     PATH,
     drop_option,
     follow_links_option,
+    ignore_option,
     names_and_zone_options,
     quality_and_worker_options,
     refuse_psnr_with_size,
@@ -63,6 +64,7 @@ def _describe_archive(result: ArchiveResult) -> list[Table | str]:
 @drop_option
 @follow_links_option
 @scene_option(default=None, default_in_help="coarse")  # A flag such as --max-error makes it full.
+@ignore_option
 @click.option("--fps", type=FRAME_RATE, help="The frame rate of recordings that state none.")
 @quality_and_worker_options
 @click.option("--resume", is_flag=True, hidden=True, expose_value=False)  # A run always resumes.

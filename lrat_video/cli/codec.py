@@ -44,6 +44,7 @@ from .options import (
     drop_option,
     follow_links_option,
     frame_selection_options,
+    ignore_option,
     names_and_zone_options,
     period_options,
     quality_and_worker_options,
@@ -73,6 +74,7 @@ def _describe_compress(result: CompressResult | CompressTreeResult | TooRecentRe
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="OUT", help="A .lrat file; for many clips, a folder.")
 @scene_option(default="full", default_in_help="full")
+@ignore_option
 @quality_and_worker_options
 @click.option("--join", type=DURATION, help="Make one file of up to this much of a camera's segments.")
 @names_and_zone_options

@@ -199,9 +199,7 @@ def quality_and_worker_options(command: CommandFunction) -> CommandFunction:
         click.option(
             "--exact-events", is_flag=True, help="Keep the camera's own packets from 2 s around each event."
         ),
-        click.option(
-            "--chunk-frames", type=COUNT, help="Frames in a chunk.  [default: 256, fewer for large frames]"
-        ),
+        click.option("--chunk-frames", type=COUNT, help="Frames in a chunk.  [default: by the frames' size]"),
         click.option(
             "--jobs", type=COUNT, help="Threads, or with --scheduler tasks in flight.  [default: all]"
         ),
@@ -221,6 +219,14 @@ def scene_option(default: str | None, default_in_help: str) -> Callable[[Command
         help="coarse keeps objects and clocks, but not noise or fluttering leaves.  "
         f"[default: {default_in_help}]",
     )
+
+
+ignore_option = click.option(
+    "--ignore",
+    metavar="[CAMERA:]X,Y,W,H",
+    multiple=True,
+    help="With a coarse scene, keep this region only to the floor. May be repeated.",
+)
 
 
 def names_and_zone_options(command: CommandFunction) -> CommandFunction:

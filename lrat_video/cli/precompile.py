@@ -121,27 +121,11 @@ def _compile_kernels(command: str) -> None:
         planes = [frames[0], frames[1, :8, :8]]
         measure_frame_errors(planes, planes, Colour(), Colour(), is_coarse=True)
 
-    def reconstruct_coarse_scene() -> None:
-        from ..codec.container.chunk import DeblockThresholds
-        from ..codec.decode.scene_layer import CoarseScene, LowRankLayer
-        from ..codec.encode.coarse.reconstruction import CoarseReconstruction
-        from ..codec.encode.measure import CellMeter
+    def draw_coarse_scene() -> None:
+        from ..codec.format.upsampling import upsample_onto_still
 
-        planes = [frames, frames[:, :8, :8].copy()]
-        quarter_planes = [plane[:, ::4, ::4].copy() for plane in planes]
-        stills = [plane[0] for plane in planes]
-        quarter_stills = [plane[0] for plane in quarter_planes]
-        places = np.zeros((1, 3), np.int64)
-
-        layer = LowRankLayer(block_terms={}, steps=(1, 1), frames=len(frames), base=quarter_stills)
-        scene = CoarseScene(layer, stills, quarter_stills, clip)
-        reconstruction = CoarseReconstruction(planes, scene, DeblockThresholds(), quarter_planes, workers)
-        cells = reconstruction.scene_cells(plane_number=0, places=places, workers=workers)
-        lighting = np.ones((len(frames), 2))
-        meter = CellMeter(
-            stills[0], lighting, plane_number=0, colour=Colour(), threshold=1, takes_packed_cells=True
-        )
-        meter.measure(cells, cells, places)
+        quarter_still = frames[0, ::4, ::4].copy()
+        upsample_onto_still(quarter_still, quarter_still, frames[0], box, out=frames[1])
 
     # The order affects only how much time is saved. A step helps if it ends before the command needs it.
     steps_by_command = {
@@ -149,7 +133,7 @@ def _compile_kernels(command: str) -> None:
             write_terms,
             pack_objects,
             verify_frame,
-            reconstruct_coarse_scene,
+            draw_coarse_scene,
             decode_terms,
             code_residuals,
             rotate_terms,

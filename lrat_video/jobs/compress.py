@@ -47,6 +47,7 @@ from .compression.overwrite import (
 from .compression.pipeline import CompressionPipeline, write_to_quality, write_to_size
 from .compression.quality_report import open_report_writer
 from .executors import ChunkExecutor, open_executor
+from .ignored_regions import IgnoreArgument, parse_ignored_regions
 from .info import file_facts
 from .request import CompressRequest, validate_integer
 
@@ -81,6 +82,7 @@ def compress(
     motion: str = "auto",
     scene: str = "full",
     exact_events: bool = False,
+    ignore: IgnoreArgument = (),
     roi: tuple[int, int, int, int] | None = None,
     start: int = 0,
     frames: int | None = None,
@@ -111,6 +113,7 @@ def compress(
             PSNR is promised.
         exact_events: Store the camera's own packets from 2 s before each event (a time in which something
             moves) to 2 s after, if they are intact H.264 or HEVC.
+        ignore: Regions that a coarse scene keeps only to the floor, each as X, Y, W, H in the input.
         audio: False leaves the sound out.
         value_range: The values that become 0 and 255, for samples that are not 8-bit.
 
@@ -127,6 +130,7 @@ def compress(
         motion=motion,
         scene=scene,
         exact_events=exact_events,
+        ignore=parse_ignored_regions(ignore),
         chunk_frames=chunk_frames,
         floor=floor,
         no_audio=not audio,

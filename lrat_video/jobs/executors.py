@@ -95,8 +95,8 @@ class LocalExecutor:
                 chunks_in_memory.release()
 
         with Workers(self.jobs) as workers:
-            submit = partial(workers.submit, encode_and_release)
-            yield from results_in_order(submit, tasks, max_chunks_in_flight(samples, self.jobs))
+            at_once = max_chunks_in_flight(samples, self.jobs)
+            yield from results_in_order(lambda task: workers.submit(encode_and_release, task), tasks, at_once)
 
 
 class ClusterExecutor:

@@ -26,6 +26,7 @@ from ..media.read.inputs import ClipInput
 from ..media.read.missing_frames import MissingFrames, MissingFramesSource
 from ..media.read.source import ReadOptions, SizeChangePolicy, Source, check_rate
 from ..recorders.analysis import NamingRules
+from .ignored_regions import IgnoredRegion, parse_ignored_regions
 
 # The quality in dB, if neither a quality nor a size is asked for.
 DEFAULT_PSNR = 38.0
@@ -61,6 +62,8 @@ class CompressRequest(NamedTuple):
             of its inputs, by which a later run recognises their copies.
         splits_sizes: If the picture size changes within an input, the frames that differ from the first are
             left out, for the caller to store in another file. Otherwise they are scaled.
+        ignore: Regions that a coarse scene keeps only to the floor. ``validated`` accepts any
+            ``IgnoreArgument``.
     """
 
     selection: Selection = Selection()
@@ -82,6 +85,7 @@ class CompressRequest(NamedTuple):
     zone: str | None = None
     stores_once: bool = False
     splits_sizes: bool = False
+    ignore: tuple[IgnoredRegion, ...] = ()
 
     def validated(self) -> "CompressRequest":
         """Check the options, and return them normalised, so that equal requests have equal checksums."""
@@ -105,6 +109,11 @@ class CompressRequest(NamedTuple):
         NamingRules.from_options(self.names, self.zone)  # It raises if either is wrong.
         if self.scene == "coarse" and (flag := self.flag_needing_full_scene):
             raise InputError(f"A coarse scene cannot keep to {flag}; leave that out, or pass --scene full.")
+        ignored = parse_ignored_regions(self.ignore)
+        if ignored and self.scene == "full":
+            raise InputError(
+                "A full scene keeps all of the picture alike; with --ignore, pass --scene coarse."
+            )
         if self.exact_events and (flag := self._flag_ruling_out_passthrough):
             raise InputError(
                 f"--exact-events keeps the camera's own packets, which {flag} rules out; pass one."
@@ -115,6 +124,7 @@ class CompressRequest(NamedTuple):
             selection=self.selection._replace(roi=roi.tolist() if isinstance(roi, np.ndarray) else roi),
             psnr=None if self.size else float(psnr),
             floor=floor,
+            ignore=ignored,
             value_range=None if self.value_range is None else _validate_value_range(self.value_range),
             size=validate_integer("size", self.size, minimum=1),
             max_error=validate_integer("max_error", self.max_error, minimum=0, maximum=255),
@@ -180,6 +190,7 @@ class CompressRequest(NamedTuple):
             "exact_events": self.exact_events,
             "names": self.names,
             "zone": self.zone,
+            "ignore": " ".join(map(str, self.ignore)),
         }
         values += [f"{name}={value}" for name, value in later_options.items() if value]
         return zlib.crc32(" ".join(map(str, values)).encode(errors="backslashreplace"))

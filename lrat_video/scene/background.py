@@ -1,8 +1,8 @@
 """Estimate a fixed camera's background and the light on it, and compare frames with the two.
 
-The encoder estimates both for each chunk, and ``scene/change/`` marks the *cells*, of 16x16 pixels, that
+The encoder estimates both for each chunk, and ``separation.py`` marks the *cells*, of 16x16 pixels, that
 differ from them. The two kernels at the end, which measure cells and paint the background over them, serve
-only a scene that is coded at full size (``change/separation.py``). ``evenly_spaced_indices`` and
+only that, for a scene that is coded at full size. ``evenly_spaced_indices`` and
 ``temporal_order_statistic`` are general tools for sampling frames and taking their medians.
 
 - A *plane* is the Y, Cb or Cr of a run of frames, as (T, H, W) uint8. Chroma has half the size of luma.

@@ -1,7 +1,8 @@
 """Morphology on marks: dilate them, bridge their gaps in time, find where they are dense, and remove specks.
 
 *Marks* are a (T, rows, columns) bool array with an element for each 16x16 cell of each frame. A marked cell
-has changed, and the encoder keeps it sharp. ``scene/change/`` makes the marks, and the encoder adjusts them.
+has changed, and the encoder keeps it sharp. ``separation.py`` and ``streaming/`` make marks, and the
+encoders adjust them.
 Both also use these functions on other masks of cells. A *group* is a set of marks that touch in space or
 time, and a *speck* is a weak group that is taken for noise.
 """
@@ -30,11 +31,6 @@ def dilate_marks(marks: np.ndarray, axes: tuple[int, ...] = (0, 1, 2)) -> np.nda
         after[1:] |= before[:-1]
         after[:-1] |= before[1:]
     return marks
-
-
-def dilate_marks_spatially(marks: np.ndarray) -> np.ndarray:
-    """Return the marks with the eight cells around each one, in the same frame."""
-    return dilate_marks(marks, axes=(1, 2))
 
 
 def bridge_time_gaps(marks: np.ndarray, gap: int) -> np.ndarray:

@@ -275,12 +275,12 @@ def test_a_damaged_gop_is_encoded_again_and_the_others_are_kept_as_packets(tmp_p
 
 @pytest.mark.parametrize("frames", [12, 120])  # The longer one first takes the early exit.
 def test_packets_that_do_not_decode_to_the_frames_are_not_stored(tmp_path, monkeypatch, frames):
-    real_decode = selection.CameraDecoder.decode
+    real_decode = selection.CameraDecoder.decode_batches
 
     def decode_wrongly(*arguments, **options):
-        return [plane + 1 for plane in real_decode(*arguments, **options)]
+        return ([plane + 1 for plane in planes] for planes in real_decode(*arguments, **options))
 
-    monkeypatch.setattr(selection.CameraDecoder, "decode", decode_wrongly)
+    monkeypatch.setattr(selection.CameraDecoder, "decode_batches", decode_wrongly)
     compress(film(tmp_path / "a.mp4", rolling(frames), crf=36), tmp_path / "a.lrat", effort="fast")
     assert kinds(tmp_path / "a.lrat") == "o"
 

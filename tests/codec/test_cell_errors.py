@@ -4,10 +4,8 @@ import numpy as np
 import pytest
 
 from lrat_video.base.clip import BT709, Colour
-from lrat_video.codec.encode.coarse.measure import comparison_parameters, measure_picture_errors
 from lrat_video.codec.encode.measure import CellMeter, ErrorMap
 from lrat_video.codec.format.grids import cell_side
-from lrat_video.codec.format.packed_cells import gather_cells
 
 COLOURS = [Colour(BT709, limited=False), Colour(BT709, limited=True)]
 
@@ -25,7 +23,7 @@ def plain_squared_errors(original, decoded, colour, plane_number):
 
 
 @pytest.mark.parametrize("colour", COLOURS)
-def test_the_scalar_and_simd_measures_agree_on_every_pair_of_levels(colour):
+def test_a_cells_error_is_right_for_every_pair_of_levels(colour):
     # Each pair is the first sample of a cell that is otherwise exact.
     original, decoded = np.zeros((2, 1, 16 * 256, 16 * 256), np.uint8)
     original[0, ::16, ::16], decoded[0, ::16, ::16] = np.indices((256, 256))
@@ -33,20 +31,14 @@ def test_the_scalar_and_simd_measures_agree_on_every_pair_of_levels(colour):
 
     errors = ErrorMap.blank([original], colour)
     errors.update([original], [decoded])
-    totals, peaks = np.empty((2, 256, 256), np.int32)
-    lowpass_mse = np.empty((256, 256), np.float32)
-    measure_picture_errors(
-        original[0], decoded[0], *comparison_parameters(0, colour), totals, peaks, lowpass_mse
-    )
-
-    for measured in (errors.squared_errors[0][0], errors.peak_squared_errors[0], totals, peaks):
+    for measured in (errors.squared_errors[0][0], errors.peak_squared_errors[0]):
         np.testing.assert_array_equal(measured, expected)
 
 
 @pytest.mark.parametrize("colour", COLOURS)
 @pytest.mark.parametrize("plane_number", [0, 1])
 @pytest.mark.parametrize("shape", [(1, 1), (3, 70), (37, 91), (48, 64)])
-def test_listed_cells_have_the_same_errors_in_planes_and_packed(shape, plane_number, colour):
+def test_listed_cells_have_the_errors_of_their_moving_and_other_samples(shape, plane_number, colour):
     rng = np.random.default_rng(0)
     original, decoded = rng.integers(0, 256, (2, 3, *shape), np.uint8)
     still = rng.integers(0, 256, shape, np.uint8)
@@ -68,9 +60,5 @@ def test_listed_cells_have_the_same_errors_in_planes_and_packed(shape, plane_num
     places = rng.permutation(np.argwhere(np.ones_like(expected["squared_errors"])))
     settings = still, np.column_stack([gains, offsets]), plane_number, colour, threshold
     in_planes = CellMeter(*settings).measure(original, decoded, places)
-    packed = CellMeter(*settings, takes_packed_cells=True).measure(
-        gather_cells(original, places, side), gather_cells(decoded, places, side), places
-    )
     for field, values in expected.items():
         np.testing.assert_array_equal(getattr(in_planes, field), values[*places.T], field)
-        np.testing.assert_array_equal(getattr(packed, field), values[*places.T], field)

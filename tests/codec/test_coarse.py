@@ -15,7 +15,8 @@ from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.sections import read_section
 from lrat_video.codec.decode.scene_layer import CoarseScene, LowRankLayer
-from lrat_video.codec.encode.coarse import encoder
+from lrat_video.codec.encode.coarse import floor
+from lrat_video.codec.encode.coarse import objects as object_layer
 from lrat_video.codec.format.patches import Patch
 from lrat_video.codec.format.upsampling import UPSAMPLING_TAPS, downsample_4x, upsample_onto_still
 from tests.cameras import CLOCK, film, garden, luma_of, put, texture, video_packets
@@ -327,20 +328,20 @@ def test_upsampling_is_as_the_format_says(shape):
     change = (10 + sum(UPSAMPLING_TAPS[ys % 4, k, None] * widened[ys // 4 + k] >> 8 for k in range(5))) >> 4
 
     for area in (Region(0, 0, width, height), Region(width // 3, height // 2, width, height // 3 + 1)):
-        out = np.zeros((1, *shape), np.uint8)
-        upsample_onto_still(quarter[None], base, still, area, out)
-        np.testing.assert_array_equal(out[0][area.window], (still + change).clip(0, 255)[area.window])
+        out = np.zeros(shape, np.uint8)
+        upsample_onto_still(quarter, base, still, area, out)
+        np.testing.assert_array_equal(out[area.window], (still + change).clip(0, 255)[area.window])
 
 
 def test_the_hash_covers_the_scene_the_upsampling_and_the_objects(monkeypatch):
     path = Path(__file__).parent.parent / "data" / "v3-coarse.lrat"
-    for owner, name in ((LowRankLayer, "draw"), (CoarseScene, "_upsample"), (Patch, "decode_into")):
+    for owner, name in ((LowRankLayer, "draw"), (CoarseScene, "upsample"), (Patch, "paste")):
         real_method = getattr(owner, name)
 
         def run_and_flip_bits(self, *arguments, real_method=real_method, name=name):
             real_method(self, *arguments)
-            # The output planes are the second argument of _upsample, and the first of the others.
-            arguments[name == "_upsample"][0][-1] ^= 1
+            # The output planes are the first argument of draw, and the third of the others.
+            arguments[0 if name == "draw" else 2][0][:] ^= 1
 
         with monkeypatch.context() as patch, pytest.raises(LratError, match="do not decode to those"):
             patch.setattr(owner, name, run_and_flip_bits)
@@ -351,7 +352,8 @@ def test_upsampling_keeps_the_mean_of_each_square():
     quarter = np.random.default_rng(0).integers(100, 156, (2, 9, 11), np.uint8)
     still = np.full((36, 44), 128, np.uint8)
     out = np.empty((2, 36, 44), np.uint8)
-    upsample_onto_still(quarter, downsample_4x(still), still, Region(0, 0, 44, 36), out)
+    for small, picture in zip(quarter, out, strict=True):
+        upsample_onto_still(small, downsample_4x(still), still, Region(0, 0, 44, 36), picture)
     assert np.abs(block_means(out.astype(float), 4) - quarter).max() < 0.5
 
 
@@ -395,17 +397,13 @@ def test_an_archive_is_coarse_and_says_what_that_leaves_out(run, recorder):
 
 
 def test_a_coarse_file_under_its_floor_is_not_listed(run, recorder, monkeypatch):
-    monkeypatch.setattr(encoder, "floor_mse_with_margin", lambda floor, colour: 1e4)
+    monkeypatch.setattr(floor, "psnr_to_mse", lambda psnr: 1e4)
     result = run("archive", "rec", "arc", "--floor", 40, "--psnr", 30)
     assert result["kept"] == [] and "under the floor of 40" in result["recordings"][0]["reason"]
 
 
 def test_a_coarse_file_whose_objects_are_poor_is_not_listed(run, recorder, monkeypatch):
-    real_relaxed = encoder.QualityTargets.relaxed_for_noise
-    monkeypatch.setattr(
-        encoder.QualityTargets,
-        "relaxed_for_noise",
-        lambda *arguments: real_relaxed(*arguments)._replace(max_object_mse=400, qp=45, x264_target_mse=400),
-    )
+    monkeypatch.setattr(object_layer, "psnr_to_mse", lambda psnr: 1e4)
+    monkeypatch.setattr(object_layer, "_EXTRA_QP", 30)
     result = run("archive", "rec", "arc")
     assert result["kept"] == [] and "objects are kept at" in result["recordings"][0]["reason"]

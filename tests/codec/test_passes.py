@@ -1,28 +1,21 @@
 """The quick passes over full-size frames give what plain arithmetic does, at any size."""
 
 from collections import deque
+from fractions import Fraction
 
-import cv2
 import numpy as np
 import pytest
 
 from lrat_video import compress, search
 from lrat_video.archive.verify.frame_error import measure_frame_errors
-from lrat_video.base.clip import BT709, Colour, Region, Selection
-from lrat_video.base.workers import Workers
+from lrat_video.base.clip import BT709, ClipFormat, Colour, Region, Selection
 from lrat_video.codec.encode.chunking import split_into_chunks
-from lrat_video.codec.encode.coarse.measure import (
-    comparison_parameters,
-    lowpass_errors,
-    measure_picture_errors,
-)
-from lrat_video.codec.encode.measure import CellMeter, ErrorMap
-from lrat_video.codec.format.packed_cells import gather_cells, inside_picture_mask
-from lrat_video.codec.format.upsampling import downsample_4x
+from lrat_video.codec.encode.coarse.cells import compare_pictures
+from lrat_video.codec.encode.coarse.floor import FloorKeeper
+from lrat_video.codec.encode.coarse.means import ChunkMeans
 from lrat_video.media.read.prefetch import read_ahead
 from lrat_video.media.read.source import Source
 from lrat_video.scene.background import temporal_order_statistic
-from lrat_video.scene.change.reduction import reduce_to_patches
 from lrat_video.scene.detect.foreground import (
     background_differences,
     broad_evidence,
@@ -30,6 +23,7 @@ from lrat_video.scene.detect.foreground import (
     evidence_in_region,
 )
 from lrat_video.scene.grid import maxima_4x4, means_4x4
+from lrat_video.scene.streaming.patches import LUMA, MOTION, ChannelMaker
 from tests.cameras import texture
 
 SHAPES = [(1, 1), (3, 70), (37, 91), (48, 64), (50, 17)]
@@ -54,71 +48,53 @@ def padded(values):
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_reducing(shape):
+def test_pooling_and_the_scene_models_channels(shape):
     original = planes(shape, 0)
-    stills = [plane[0] for plane in planes(shape, 1)]
-    reduced = reduce_to_patches(
-        original, stills, [np.tile(np.float32([1, 0]), (3, 1))] * 3, Workers(1), may_relight=False
-    )
-    for small, plane in zip(reduced.quarter_planes, original, strict=True):
-        np.testing.assert_array_equal(small[2], downsample_4x(plane[2]))
-    jumps = by_squares(padded((original[0][2] - original[0][1].astype(float)) ** 2), 4)
-    np.testing.assert_array_equal(reduced.frame_difference_energies[2], jumps.astype(int))
-    np.testing.assert_allclose(means_4x4(jumps), by_squares(padded(jumps), 4), 1e-5)
-    np.testing.assert_array_equal(
-        maxima_4x4(reduced.frame_difference_energies)[2],
-        by_squares(reduced.frame_difference_energies[2], 4, np.max),
-    )
-    means = by_squares(padded(original[0][2] - stills[0].astype(float)), 4)
-    light = cv2.medianBlur(by_squares(padded(means), 4).astype(np.float32), 5)
-    means -= cv2.resize(light, None, fx=4, fy=4)[: len(means), : means.shape[1]]
-    np.testing.assert_allclose(reduced.smoothed_energies[2], cv2.blur(means, (3, 3)) ** 2, atol=1.1)
-    np.testing.assert_array_equal(temporal_order_statistic(original[0], 1), np.median(original[0], axis=0))
+    luma = original[0]
+    np.testing.assert_allclose(means_4x4(luma[0]), by_squares(padded(luma[0]), 4), 1e-5)
+    np.testing.assert_array_equal(maxima_4x4(luma)[2], by_squares(luma[2], 4, np.max))
+    np.testing.assert_array_equal(temporal_order_statistic(luma, 1), np.median(luma, axis=0))
+
+    maker = ChannelMaker()
+    *_, channels = (maker.reduce(frame) for frame in zip(*original, strict=True))
+    changes = np.abs(luma[2] - luma[1].astype(float))
+    np.testing.assert_allclose(channels[LUMA], by_squares(padded(luma[2]), 4), atol=0.75)
+    np.testing.assert_allclose(channels[MOTION], by_squares(padded(changes), 4), atol=0.75)
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_differences_between_cells(shape):
+    first, second = planes(shape, 0, frames=2)[0]
+    difference = np.pad(first - second.astype(float), [(0, -length % 16) for length in shape], "edge")
+    pattern = difference - by_squares(difference, 16).repeat(16, 0).repeat(16, 1)
+    detail = difference - by_squares(difference, 4).repeat(4, 0).repeat(4, 1)
+    expected = [by_squares(values**2, 16) for values in (difference, pattern, detail)]
+    expected.insert(2, by_squares(by_squares(pattern**2, 4), 4, np.max))
+    np.testing.assert_allclose(compare_pictures(first, second), expected, rtol=1e-4, atol=0.1)
 
 
 @pytest.mark.parametrize("limited", [False, True])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_the_encoders_errors(shape, limited):
+def test_a_chunks_means_come_back_and_give_the_floors_errors(shape, limited):
     colour = Colour(BT709, limited)
+    clip = ClipFormat(shape[1], shape[0], gray=False, tick=Fraction(1), colour=colour)
     original = planes(shape, 0)
+    original[0][1, 1:] = original[0][0, 1:]  # So that only some of the second frame's means change.
     decoded = planes(shape, 1)
-    errors = ErrorMap.blank(original, colour)
-    expected = ErrorMap.blank(original, colour)
-    expected.update(original, decoded)
-    for number, (original_plane, decoded_plane) in enumerate(zip(original, decoded, strict=True)):
-        lowpass = np.empty(errors.peak_squared_errors.shape, np.float32)
-        patch = 2 if number else 4
-        for t in range(3):
-            peaks = np.empty_like(errors.peak_squared_errors[t]) if number else errors.peak_squared_errors[t]
-            measure_picture_errors(
-                original_plane[t],
-                decoded_plane[t],
-                *comparison_parameters(number, colour),
-                errors.squared_errors[number][t],
-                peaks,
-                lowpass[t],
-            )
-        np.testing.assert_array_equal(errors.squared_errors[number], expected.squared_errors[number])
-        areas = by_squares(original_plane[2], patch, np.size)
-        options = []
-        for span in [(0, 255), (16, 235)] if limited and not number else [(0, 255)]:
-            difference = original_plane[2].clip(*span) - decoded_plane[2].clip(*span).astype(float)
-            squares = by_squares(difference, patch) ** 2
-            options += [by_squares(squares, 4), by_squares(squares * areas, 4) / by_squares(areas, 4)]
-        level = 255 / (224 if number else 219) if limited else 1
-        np.testing.assert_allclose(lowpass[2], level**2 * np.max(options, axis=0), 1e-4)
-        places = np.argwhere(np.ones(lowpass.shape))
-        packed = [gather_cells(plane, places, 4 * patch) for plane in (original_plane, decoded_plane)]
-        lighting = np.tile([1, 0], (3, 1))
-        meter = CellMeter(original_plane[0], lighting, number, colour, threshold=9, takes_packed_cells=True)
-        measured = meter.measure(*packed, places)
-        np.testing.assert_array_equal(measured.squared_errors, expected.squared_errors[number].ravel())
-        is_moving = np.abs(original_plane - original_plane[0].astype(int)) > 9
-        assert measured.moving_samples.sum() == is_moving.sum()
-        assert number or np.array_equal(measured.peak_squared_errors, expected.peak_squared_errors.ravel())
-        is_inside = inside_picture_mask(places, original_plane.shape[1:], 4 * patch)
-        np.testing.assert_allclose(lowpass_errors(*packed, is_inside, number, colour), lowpass.ravel(), 1e-4)
-    np.testing.assert_array_equal(errors.peak_squared_errors, expected.peak_squared_errors)
+    chunk_means = ChunkMeans(clip)
+    for frame in zip(*original, strict=True):
+        chunk_means.add(frame)
+
+    all_rows = [range(-(-shape[0] // 16))]
+    for t, means in enumerate(chunk_means):
+        for number, side in enumerate((4, 2, 2)):
+            plane = original[number][t]
+            np.testing.assert_allclose(means.stored[number], by_squares(plane, side), atol=0.54)
+            keeper = FloorKeeper(number, clip, floor=27)
+            keeper.measure(means, decoded[number][t], all_rows)
+            displayed = np.arange(256.0) * (255 / 224 if limited else 1) if number else colour.luma_table * 1.0
+            errors = by_squares(by_squares(displayed[plane] - displayed[decoded[number][t]], side) ** 2, 4)
+            np.testing.assert_allclose(np.sqrt(keeper.errors), np.sqrt(errors), atol=0.6 if number else 0.07)
 
 
 @pytest.mark.parametrize("is_coarse", [False, True])

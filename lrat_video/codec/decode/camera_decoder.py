@@ -101,8 +101,8 @@ class CameraDecoder:
     the last one stopped, and does not decode the GOP again from its start.
 
     Attributes:
-        met_damage: Whether the GOPs of the last call to ``decode_batches`` showed signs of damage from the camera's
-            file, as far as they have been decoded.
+        met_damage: Whether the GOPs of the last call to ``decode_batches`` showed signs of damage from the
+            camera's file, as far as they have been decoded.
     """
 
     def __init__(self, clip: ClipFormat, threads: int, is_trial: bool = False) -> None:

@@ -9,6 +9,7 @@ picture, the *canvas*, and only those rows of cells are drawn again in which som
 a decoder will show.
 """
 
+import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from ...base.clip import CELL, Region
 from ...base.jit import kernel, uint64
 from ...scene.grid import marked_indices
+from ...scene.marks import dilate_marks
 from ..format.checksum import PlanarHash
 from ..format.grids import cell_grid_shape, cell_side, plane_boxes
 from ..format.limits import COARSE_SCALE
@@ -45,10 +47,13 @@ class CoarseCanvas:
         self._patches = patches
         self._patch_pictures = [_patch_pictures(patch, scene, window.span) for patch in patches]
         self._has_marks = [patch.marks.any(axis=(1, 2)) for patch in patches]
+        self._scene_changes = _rows_whose_scene_changes(scene, quarter_planes, window.region)
         # For each plane, the cells of the latest frame that a patch or a residual block has changed.
         self._is_overlaid = np.zeros(
             (len(self.planes), *cell_grid_shape(scene.clip.width, scene.clip.height)), bool
         )
+        # The rows of cells in which any plane has such a cell.
+        self._overlaid_rows = self._is_overlaid[0].any(axis=1)
 
     def start_hash(self) -> PlanarHash:
         """Return the chunk's hash, as far as it covers the scene. ``add_to_hash`` adds each frame to it.
@@ -64,6 +69,8 @@ class CoarseCanvas:
 
     def add_to_hash(self, digest: PlanarHash) -> None:
         """Add the cells of the latest frame that a patch marks, or that have a residual block."""
+        if not self._overlaid_rows.any():
+            return
         for number, plane in enumerate(self.planes):
             places = marked_indices(self._is_overlaid[number])
             cells = gather_cells(plane, places, cell_side(number))
@@ -73,13 +80,14 @@ class CoarseCanvas:
     def draw(self, t: int) -> list[range]:
         """Draw the scene and the patches of frame t, and return the runs of cell rows that were drawn."""
         index = t - self._window.span.start
-        is_due = self._rows_whose_scene_changes(index) | self._is_overlaid.any(axis=(0, 2))
+        is_due = self._scene_changes[index] | self._overlaid_rows
         patch_numbers = [number for number, has_marks in enumerate(self._has_marks) if has_marks[t]]
         self._is_overlaid[:] = False
         for number in patch_numbers:
             patch = self._patches[number]
             self._is_overlaid[:, *patch.cell_box.window] |= patch.marks[t]
-        bands = _runs_of(is_due | self._is_overlaid[0].any(axis=1))
+        self._overlaid_rows = self._is_overlaid[0].any(axis=1)
+        bands = _runs_of(is_due | self._overlaid_rows)
 
         region = self._window.region
         quarter_picture = [plane[index] for plane in self._quarter_planes]
@@ -103,19 +111,21 @@ class CoarseCanvas:
             add_blocks_to_frame(blocks, t, self.planes[plane_number], cell_side(plane_number))
             is_overlaid = self._is_overlaid[plane_number]
             is_overlaid.flat[blocks.positions % is_overlaid.size] = True
+            self._overlaid_rows |= is_overlaid.any(axis=1)
 
-    def _rows_whose_scene_changes(self, index: int) -> np.ndarray:
-        """Return the mask of the cell rows in which the scene differs from that of the frame before."""
-        if not index:
-            return np.ones(self._is_overlaid.shape[1], bool)
-        has_changed = np.zeros(self._is_overlaid.shape[1], bool)
-        boxes = plane_boxes(quarter_size_region(self._window.region), self._scene.clip.gray)
-        for number, (plane, box) in enumerate(zip(self._quarter_planes, boxes, strict=True)):
-            side = cell_side(number) // COARSE_SCALE
-            _flag_changed_rows(plane[index - 1], plane[index], np.array(box), side, has_changed)
 
-        # The upsampling filter reaches into the next row of cells.
-        return np.convolve(has_changed, np.ones(3))[1:-1] > 0
+def _rows_whose_scene_changes(
+    scene: CoarseScene, quarter_planes: list[np.ndarray], region: Region
+) -> np.ndarray:
+    """Return the (T, rows) mask of the cell rows in which a region of the scene differs from the frame before."""
+    rows, _ = cell_grid_shape(scene.clip.width, scene.clip.height)
+    has_changed = np.zeros((len(quarter_planes[0]), rows), bool)
+    has_changed[0] = True
+    boxes = plane_boxes(quarter_size_region(region), scene.clip.gray)
+    for number, (plane, box) in enumerate(zip(quarter_planes, boxes, strict=True)):
+        _flag_changed_rows(plane, np.array(box), cell_side(number) // COARSE_SCALE, has_changed)
+    # The upsampling filter reaches into the next row of cells.
+    return dilate_marks(has_changed, axes=(1,))
 
 
 def _patch_pictures(patch: Patch, scene: CoarseScene, span: range) -> Iterator[list[np.ndarray]]:
@@ -128,23 +138,23 @@ def _patch_pictures(patch: Patch, scene: CoarseScene, span: range) -> Iterator[l
 
 
 @kernel
-def _flag_changed_rows(
-    before: np.ndarray, after: np.ndarray, box: np.ndarray, side: int, has_changed: np.ndarray
-) -> None:
-    """Set ``has_changed`` for each row of cells, of this side, in which two pictures differ inside a box.
+def _flag_changed_rows(plane: np.ndarray, box: np.ndarray, side: int, has_changed: np.ndarray) -> None:
+    """Set ``has_changed`` for each frame and row of cells, of this side, in which a (T, h, w) plane changes.
 
-    ``box`` is x, y, width and height, and may reach beyond the pictures.
+    Only the samples in ``box`` count. That is x, y, width and height, and may reach beyond the plane.
     """
-    height, width = before.shape
-    for y in range(box[1], min(box[1] + box[3], height)):
-        differs = False
-        for x in range(uint64(box[0]), uint64(min(box[0] + box[2], width))):
-            differs |= before[uint64(y), x] != after[uint64(y), x]
-        if differs:
-            has_changed[y // side] = True
+    frames, height, width = plane.shape
+    for t in range(1, frames):
+        for y in range(box[1], min(box[1] + box[3], height)):
+            before = plane[t - 1, y]
+            after = plane[t, y]
+            differs = False
+            for x in range(uint64(box[0]), uint64(min(box[0] + box[2], width))):
+                differs |= before[x] != after[x]
+            if differs:
+                has_changed[t, y // side] = True
 
 
 def _runs_of(mask: np.ndarray) -> list[range]:
-    """Return the runs of true elements in a one-dimensional mask."""
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).tolist()
-    return [range(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]
+    """Return the runs of true elements in a one-dimensional bool array."""
+    return [range(*match.span()) for match in re.finditer(b"\1+", mask.tobytes())]

@@ -198,7 +198,9 @@ class Player:
                 self.cache.background = background
             return background
 
-    def _decode_camera_chunk(self, chunk: Chunk, entry: ChunkEntry, span: range) -> Iterator[list[np.ndarray]]:
+    def _decode_camera_chunk(
+        self, chunk: Chunk, entry: ChunkEntry, span: range
+    ) -> Iterator[list[np.ndarray]]:
         """Yield some frames of a passthrough chunk in batches. A whole chunk's hash is checked."""
         # Take the decoder out of the cache while it is in use, as another thread may share the cache.
         with _camera_decoder_lock:

@@ -245,7 +245,11 @@ class CoarseScene(NamedTuple):
         areas = plane_boxes(with_margin(region, 1), self.clip.gray)
         for number, area in enumerate(areas):
             upsample_onto_still(
-                quarter_picture[number], self.quarter_stills[number], self.stills[number], area, picture[number]
+                quarter_picture[number],
+                self.quarter_stills[number],
+                self.stills[number],
+                area,
+                picture[number],
             )
 
 

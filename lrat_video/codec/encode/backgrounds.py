@@ -137,13 +137,20 @@ def estimate_difference_bits(still: np.ndarray, base: np.ndarray | np.uint8, ste
 
     Each DCT coefficient above 1.5 steps counts for 4 bits, plus the log2 of its size.
     """
-    height, width = (length + -length % _DCT_SIDE for length in still.shape)
-    difference = np.zeros((height, width), np.float32)
-    difference[: len(still), : still.shape[1]] = (still.astype(np.float32) - base) / step
-
     dct = transform_matrix(_DCT_SIDE, _DCT_SIDE, lapped=False)
-    magnitudes = np.abs(dct @ (difference.reshape(-1, _DCT_SIDE) @ dct.T).reshape(-1, _DCT_SIDE, width))
-    return float((4 + np.log2(magnitudes[magnitudes > 1.5])).sum())
+    width = still.shape[1] + -still.shape[1] % _DCT_SIDE
+    bases = np.broadcast_to(base, still.shape)
+    bits = 0.0
+    for top in range(0, len(still), _DCT_SIDE):
+        rows = slice(top, top + _DCT_SIDE)
+        difference = np.zeros((_DCT_SIDE, width), np.float32)
+        difference[: len(still[rows]), : still.shape[1]] = (
+            still[rows].astype(np.float32) - bases[rows]
+        ) / step
+        if difference.any():
+            magnitudes = np.abs(dct @ (difference.reshape(-1, _DCT_SIDE) @ dct.T).reshape(_DCT_SIDE, width))
+            bits += float((4 + np.log2(magnitudes[magnitudes > 1.5])).sum())
+    return bits
 
 
 def encode_background(

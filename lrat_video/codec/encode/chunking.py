@@ -122,7 +122,9 @@ def split_into_chunks(
             return False  # The rest of the stream fits in this chunk.
 
         # The keyframe nearest to the usual length is the best end.
-        keyframes = [i for i, frame in enumerate(lookahead, t) if ends_at_keyframes and is_camera_keyframe(frame)]
+        keyframes = [
+            i for i, frame in enumerate(lookahead, t) if ends_at_keyframes and is_camera_keyframe(frame)
+        ]
         return min(keyframes, key=lambda i: abs(i - length), default=length) == t
 
     def read_chunk() -> ChunkFrames:

@@ -10,14 +10,9 @@ cells, and also gives the part of each sum that comes from *moving* samples: tho
 chunk's picture without its objects. The *objects' PSNR* that a file promises its user is on moving luma
 samples. The *floor* is the lowest PSNR that any cell may have.
 
-What is measured here depends on the kind of scene:
-
-* A *full scene* (``--scene full``, the default of ``compress``) is coded at full size. Every cell is measured
-  here. The floor is on a cell's MSE, and the objects' PSNR is taken over the cells that have changed.
-* A *coarse scene* (``--scene coarse``, the default of ``archive``) is a still, and its change at quarter
-  size. Only cells with objects or residual blocks are measured here, and ``coarse/measure.py`` measures the
-  others into the same ``ErrorMap``. The floor is on a cell's *lowpass error*, which that module gives: the
-  MSE of its means over 4x4 pixels. The objects' PSNR is taken over the cells of the object layer.
+This is how a *full scene* is measured (``--scene full``, the default of ``compress``). The floor is on a
+cell's MSE, and the objects' PSNR is taken over the cells that have changed. A *coarse scene*, which is coded
+at quarter size, has measures of its own in ``coarse/``, and shares only how a sample is displayed.
 
 The verifier in ``archive/verify/`` measures the floor and the mean PSNR again, with code of its own. It does
 not measure the largest error or the objects' PSNR, but reads them from the stored summary. It compares that
@@ -33,8 +28,8 @@ import numpy as np
 from ...base.clip import Colour
 from ...base.jit import inlined_kernel, int32, kernel, uint64
 from ...scene.background import apply_lighting, lighting_to_fixed_point
-from ...scene.change.separation import Separation
 from ...scene.grid import marked_indices
+from ...scene.separation import Separation
 from ..container.chunk import CELL_ERROR_UNIT, ErrorStats
 from ..format.grids import cell_areas, cell_side
 from .task import ChunkTask
@@ -192,17 +187,14 @@ class ErrorMap(NamedTuple):
         """Return the number of luma samples in the cells of a (T, rows, columns) mask."""
         return int((where.sum(axis=0) * self.areas[0]).sum())
 
-    def error_stats(
-        self, moving: MovingErrors | None = None, floor_mse: np.ndarray | None = None
-    ) -> ErrorStats:
+    def error_stats(self, moving: MovingErrors | None = None) -> ErrorStats:
         """Return the summary that is stored with a chunk.
 
         Without ``moving``, the figures for objects are 0. The worst cell is chosen by its MSE in its worst
-        plane, unless a coarse scene passes its (T, rows, columns) lowpass errors as ``floor_mse``.
+        plane.
         """
         frame_errors = self.squared_errors[0].sum(axis=(1, 2), dtype=np.int64)
-        if floor_mse is None:
-            floor_mse = self.worst_plane_mse()
+        floor_mse = self.worst_plane_mse()
         worst_position = int(floor_mse.argmax())
         worst_cell_frame, worst_cell_index = divmod(worst_position, floor_mse[0].size)
         return ErrorStats(
@@ -245,9 +237,6 @@ class CellMeter:
 
     A sample moves if the original is more than ``threshold`` levels from the (H, W) ``still``, once that
     has been given its frame's gain and offset from the (T, 2) ``lighting``.
-
-    ``measure`` takes whole (T, H, W) planes or, with ``takes_packed_cells``, just the listed cells, as
-    (N, side, side).
     """
 
     def __init__(
@@ -257,21 +246,17 @@ class CellMeter:
         plane_number: int,
         colour: Colour,
         threshold: int,
-        *,
-        takes_packed_cells: bool = False,
     ) -> None:
-        self._takes_packed_cells = takes_packed_cells
         self._side = cell_side(plane_number)
         self._display = DisplayRange.of_plane(colour, plane_number)
         self._motion = _MotionTest(still, lighting_to_fixed_point(lighting), threshold)
 
     def measure(self, original: np.ndarray, decoded: np.ndarray, places: np.ndarray) -> CellErrors:
-        """Return the errors of the cells whose frame, row and column are in the (N, 3) ``places``."""
+        """Return the errors of those cells of (T, H, W) planes whose frame, row and column are in the (N, 3) ``places``."""
         errors = CellErrors(*np.empty((len(CellErrors._fields), len(places)), np.int32))
         _measure_listed_cells(
             original,
             decoded,
-            self._takes_packed_cells,
             np.ascontiguousarray(places),
             self._side,
             self._display,
@@ -354,7 +339,6 @@ def _measure_cell_rows(
 def _measure_listed_cells(
     original: np.ndarray,
     decoded: np.ndarray,
-    is_packed: bool,
     places: np.ndarray,
     side: int,
     display: DisplayRange,
@@ -371,19 +355,15 @@ def _measure_listed_cells(
         gain = motion.lighting[t, 0]
         offset = motion.lighting[t, 1]
 
-        # Where the cell lies in the two arrays. A packed cell is like a frame of its own.
-        frame = uint64(i if is_packed else t)
-        first_y = uint64(0) if is_packed else top
-        first_x = uint64(0) if is_packed else left
-
+        frame = uint64(t)
         total = int32(0)
         peak = int32(0)
         moving_total = int32(0)
         moving_count = int32(0)
         for y in range(uint64(min(side, height - side * places[i, 1]))):
             for x in range(uint64(min(side, width - side * places[i, 2]))):
-                sample = original[frame, first_y + y, first_x + x]
-                square = squared_error(sample, decoded[frame, first_y + y, first_x + x], display)
+                sample = original[frame, top + y, left + x]
+                square = squared_error(sample, decoded[frame, top + y, left + x], display)
                 total = int32(total + square)
                 peak = max(peak, square)
 

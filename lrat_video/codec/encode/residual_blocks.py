@@ -6,8 +6,8 @@ to hold. The limits also aim at the PSNR of the moving pixels, but only by an es
 limit gets one transform-coded block, whose step is lowered until the cell is within the limit, or the format
 has no finer step.
 
-``full/encoder.py`` calls ``add_residual_blocks`` on whole planes. ``coarse/residual_blocks.py`` sets no limit
-on the chunk's mean, and calls ``encode_cell_residuals`` on cells that were copied out of their planes.
+``full/encoder.py`` calls ``add_residual_blocks`` on whole planes. ``coarse/floor.py`` has limits of its
+own, and calls ``encode_cell_residuals`` on cells that were copied out of their planes.
 
 A *cell* is 16x16 luma samples of one frame, or the 8x8 of chroma that go with them. Its error is as
 ``measure.py`` defines it.

@@ -72,7 +72,8 @@ class EncoderSettings(NamedTuple):
         object_gain: The dB by which objects are coded more finely than ``psnr`` alone would have them. It is
             0 except with ``--size``.
         is_coarse: Whether the scene's change is coded at quarter size (``--scene coarse``).
-        ignored: Regions in pixels. A coarse scene keeps the cells that lie wholly inside them only to the floor.
+        ignored: Regions in pixels. A coarse scene keeps the cells that lie wholly inside them only to the
+            floor.
     """
 
     psnr: float

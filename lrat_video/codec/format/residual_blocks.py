@@ -132,7 +132,9 @@ def apply_residual_blocks(data: bytes, planes: list[np.ndarray], span: range, fr
     _, height, width = planes[0].shape
     rows, columns = cell_grid_shape(width, height)
     for number, blocks in read_residual_blocks(data, frames, rows * columns, len(planes)):
-        _add_blocks(blocks.headers, blocks.levels, residual_bases(cell_side(number)), span.start, planes[number])
+        _add_blocks(
+            blocks.headers, blocks.levels, residual_bases(cell_side(number)), span.start, planes[number]
+        )
 
 
 def add_blocks_to_frame(blocks: ResidualBlocks, t: int, plane: np.ndarray, side: int) -> None:

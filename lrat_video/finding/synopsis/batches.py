@@ -27,10 +27,9 @@ from ...media.read.inputs import is_lrat
 from ...scene.detect.track_pieces import TrackPieces, unpack_shape
 from ..searchable_clips import SearchableClip
 
-# A batch from an ordinary video, which has no chunks, holds at most about this many pixels, to bound its
-# memory.
-_MAX_BATCH_PIXELS = 120_000_000
-# However large the frames are, such a batch may hold this many frames.
+# A batch holds at most about this many pixels, to bound its memory. A full scene's usual chunk fits.
+_MAX_BATCH_PIXELS = 135_000_000
+# However large the frames are, a batch may hold this many frames.
 _MIN_BATCH_CAPACITY = 8
 # The margin around an object's box is this share of the box's size, which is the root of its area.
 _MARGIN_SHARE = 0.2
@@ -153,6 +152,11 @@ def _merge_spans(spans: list[range], max_gap: int) -> list[range]:
     return merged
 
 
+def _batch_capacity(searchable: SearchableClip) -> int:
+    """Return the most frames in a batch."""
+    return max(_MAX_BATCH_PIXELS // (searchable.clip.width * searchable.clip.height), _MIN_BATCH_CAPACITY)
+
+
 def _decode_lrat_batches(
     searchable: SearchableClip,
     spans: list[range],
@@ -160,12 +164,17 @@ def _decode_lrat_batches(
     workers: Workers,
     on_error: Callable[[LratError], None],
 ) -> Iterator[DecodedBatch]:
-    """Yield a batch for each span and each chunk that it touches."""
+    """Yield a batch for each span and each chunk that it touches. A long chunk is cut into pieces."""
     player = Player(Container(Path(searchable.name)), workers)
     region = searchable.frame_region
+    capacity = _batch_capacity(searchable)
+    pieces = [
+        entry.span[start : start + capacity]
+        for entry in player.container.entries
+        for start in range(0, entry.frames, capacity)
+    ]
     for span in spans:
-        for entry in player.container.entries:
-            chunk = entry.span
+        for chunk in pieces:
             if chunk.start < span.stop and span.start < chunk.stop:
                 wanted = range(max(span.start - margin, chunk.start), min(span.stop + margin, chunk.stop))
                 try:
@@ -181,7 +190,7 @@ def _decode_video_batches(
     searchable: SearchableClip, spans: list[range], margin: int
 ) -> Iterator[DecodedBatch]:
     """Read an ordinary video from its start to the end of the last span, and yield the spans in batches."""
-    capacity = max(_MAX_BATCH_PIXELS // (searchable.clip.width * searchable.clip.height), _MIN_BATCH_CAPACITY)
+    capacity = _batch_capacity(searchable)
     # The next span is the last in this list.
     pending = [range(span.start - margin, span.stop + margin) for span in reversed(spans)]
     frames: list[Planes] = []

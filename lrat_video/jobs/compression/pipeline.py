@@ -2,13 +2,16 @@
 
 A *chunk* is a run of frames that is encoded as one task. In a *pass*, each goes through four steps:
 
-1. ``_read_chunks`` decodes the input on a thread of its own, and cuts it into chunks.
-2. ``_make_tasks`` chooses each chunk's *background*, a still picture that several chunks may share. With
-   ``--scene coarse``, it also finds the 16x16 cells that hold objects. It adds the frames to the search index
-   (the *activity*), unless an earlier reading of the clip has made that.
+1. ``_read_chunks`` decodes the input on a thread of its own, and cuts it into chunks. With ``--scene
+   coarse``, the scene model first finds the 16x16 cells that hold objects, and only part of each frame is
+   kept.
+2. ``_make_tasks`` chooses each chunk's *background*, a still picture that several chunks may share.
 3. The executor encodes several chunks at once, here or on a cluster. The encoder may return the camera's own
    packets (*passthrough*) in place of our coding, if those are required or soon prove far smaller.
 4. ``PassthroughSelector`` makes the final choice between our coding and passthrough, and writes the chunk.
+
+Whichever of the first two steps last has the whole frames adds them to the search index (the *activity*),
+unless an earlier reading of the clip has made that.
 
 The pass ends by writing the record of the inputs (``provenance.py``) and the search index. With
 ``--exact-events``, the clip is read once before the first pass, to find the frames that must be passthrough.
@@ -29,6 +32,7 @@ import numpy as np
 
 from ...base.activity import FULL_SHAPE, Activity
 from ...base.blas_threads import one_blas_thread
+from ...base.buffers import trim_heap
 from ...base.clip import TrackPacket, ranges_overlap
 from ...base.errors import InputError, errors_blaming_input
 from ...base.files import PartFile
@@ -58,6 +62,7 @@ from ...scene.detect.indexer import ActivityIndexer
 from ...scene.detect.subtractor import INDEX_CONFIG
 from ...scene.streaming.model import AnalysedFrame
 from ..executors import ChunkExecutor
+from ..ignored_regions import regions_for_clip
 from ..request import CompressRequest
 from .analysis import analyse_source
 from .exact_events import find_exact_event_spans
@@ -156,6 +161,8 @@ class CompressionPipeline:
         ``label`` names the pass in the progress display.
         """
         clip = self.source.format
+        ignored = regions_for_clip(self.request.ignore, self.source.attribution.camera, self.source.region)
+        settings = settings._replace(ignored=ignored)
         chunk_samples = (self.frames_per_chunk + _WORKING_FRAMES) * clip.width * clip.height
         chunks_in_memory = Limit(self.executor.max_chunks_in_memory(chunk_samples, settings.is_coarse))
         indexer = ActivityIndexer(clip, INDEX_CONFIG)
@@ -190,6 +197,8 @@ class CompressionPipeline:
                     )
                 )
                 self.progress(label, span.stop, self.source.count_hint)
+                if settings.is_coarse:
+                    trim_heap()  # A chunk's many small arrays would otherwise stay with the process.
             selector.finish()
 
         self._note_inexact_events(writer)
@@ -392,7 +401,7 @@ def _zone_during(source: JoinedSource) -> TimeZone:
 def _indexed(frames: Iterator[AnalysedFrame], indexer: ActivityIndexer) -> Iterator[AnalysedFrame]:
     """Pass on the frames of the scene model, and add each to the search index."""
     for analysed in frames:
-        indexer.add_skipping_idle(analysed.frame, has_motion=bool(analysed.marks.any()))
+        indexer.add_skipping_idle(analysed.frame, analysed.means, has_motion=bool(analysed.marks.any()))
         yield analysed
 
 

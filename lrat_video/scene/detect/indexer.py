@@ -66,13 +66,14 @@ class ActivityIndexer:
         """Return a frame's planes as the small (3, H, W) array that ``add_downscaled`` takes."""
         return downscale_frame(planes, self.pixels_per_unit)
 
-    def add_skipping_idle(self, frame: Frame, has_motion: bool) -> None:
+    def add_skipping_idle(self, frame: Frame, patch_means: np.ndarray, has_motion: bool) -> None:
         """Add a frame, but look at few frames while the encoder sees no motion.
 
         In between, the previous small frame is repeated, for which the subtractor makes no new mask.
+        ``patch_means`` has the frame's Y, Cb and Cr at a quarter of its width and height.
         """
         if has_motion or self._small_frame is None or self._idle_seconds >= _IDLE_INTERVAL_SECONDS:
-            self._small_frame = self.downscale(frame.planes)
+            self._small_frame = downscale_frame(frame.planes, self.pixels_per_unit, patch_means)
             self._idle_seconds = 0.0
         self._idle_seconds += frame.duration * self.tick
         deque(self.add_downscaled(self._small_frame, frame.time, frame.duration), maxlen=0)

@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
-from ..background import evenly_spaced_indices
+from ..background import PATCH, evenly_spaced_indices
 from ..stabilisation import align_to_reference, translate_picture
 from .foreground import object_mask
 from .learning import BackgroundState, learn_background, median_frame
@@ -105,17 +105,25 @@ def downscale_factor(width: int, height: int, max_pixels: int) -> int:
     return max(1, min(int(np.ceil(np.sqrt(width * height / max_pixels))), width, height))
 
 
-def downscale_frame(planes: Sequence[np.ndarray], factor: int) -> np.ndarray:
+def downscale_frame(
+    planes: Sequence[np.ndarray], factor: int, patch_means: np.ndarray | None = None
+) -> np.ndarray:
     """Return a frame's 4:2:0 planes, or its luma alone, as one small frame.
 
-    Up to ``factor - 1`` rows and columns are cut off.
+    Up to ``factor - 1`` rows and columns are cut off. ``patch_means`` has all three planes at a quarter of
+    the size of luma, if that is at hand. It is used if the frame shrinks at least so far.
     """
     height, width = (length // factor for length in planes[0].shape)
     small_frame = np.full((3, height, width), 128, np.uint8)
     for channel, plane in enumerate(planes):
         is_luma = channel == 0
         ratio = factor if is_luma else factor / 2
-        source = plane[: math.ceil(height * ratio), : math.ceil(width * ratio)]
+        source = plane
+        if patch_means is not None and factor >= PATCH:
+            source = patch_means[channel]
+            ratio = factor / PATCH
+
+        source = source[: math.ceil(height * ratio), : math.ceil(width * ratio)]
         while ratio >= 4 and ratio % 2 == 0:  # Halving is several times quicker than any other ratio.
             source = cv2.resize(source, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
             ratio = ratio / 2

@@ -16,7 +16,6 @@ explains. A cell has two strengths, and is marked if either is above 1:
 over, and applies the threshold. It uses a lower one beside a strong cell, as in hysteresis thresholding.
 """
 
-import functools
 from typing import NamedTuple
 
 import cv2
@@ -24,7 +23,7 @@ import numpy as np
 
 from ...base.jit import float32, inner_kernel, int32, kernel, uint64
 from ..background import PATCH
-from ..grid import fast_max, maxima_4x4, means_4x4
+from ..grid import fast_max, means_4x4
 from .learning import LearntScene
 from .light import relight
 from .patches import LUMA, MOTION, SMOOTHED_LUMA, cell_shape
@@ -166,8 +165,8 @@ class CellMarker:
 
         ``channels`` are the frame's, ``upcoming`` are those of the next frames, and ``seconds`` is its time.
         """
-        look_scaling = _quantile(comparison.looks, _LOOK_QUANTILE) / _TYPICAL_LOOK
-        looks = comparison.looks / min(max(look_scaling, 1), _MAX_LOOK_SCALING)
+        look_scaling = _noise_scaling(comparison.looks.ravel(), _LOOK_QUANTILE, _TYPICAL_LOOK)
+        looks = comparison.looks / min(look_scaling, _MAX_LOOK_SCALING)
         self._last_unusual_seconds = np.where(looks > 1, seconds, self._last_unusual_seconds)
         strongest_look_around = cv2.dilate(looks, _SQUARE)
         is_near_object = (strongest_look_around > 1) | (
@@ -190,24 +189,63 @@ class CellMarker:
         previous = motion if self._previous_motion is None else self._previous_motion
         self._previous_motion = motion
         later_motions = [later[MOTION] for later in upcoming[:_STEP_FRAMES_AHEAD]]
-        around = functools.reduce(cv2.max, later_motions, previous)
-        # The subtraction is in uint8, and stops at zero.
-        steps = maxima_4x4(cv2.addWeighted(motion, 1, around, -_STEP_MULTIPLE, 0))
-
-        is_band_row = is_in_band(len(steps))[:, None]
-        if seconds - self._previous_seconds > _MAX_STEP_FRAME_SECONDS:
-            steps = np.where(is_band_row, maxima_4x4(motion), steps)
+        around = (previous, *later_motions, *[previous] * (_STEP_FRAMES_AHEAD - len(later_motions)))
+        is_slow = seconds - self._previous_seconds > _MAX_STEP_FRAME_SECONDS
         self._previous_seconds = seconds
-        gains = np.where(is_band_row, np.float32(_CLOCK_BAND_GAIN), np.float32(1))
-        return np.square(steps / _STEP_LEVELS) * gains
+
+        strengths = np.empty(cell_shape(motion), np.float32)
+        _measure_steps(motion, around, is_in_band(len(strengths)), is_slow, strengths)
+        return strengths
+
+
+@kernel
+def _measure_steps(
+    motion: np.ndarray,
+    around: tuple[np.ndarray, ...],
+    is_band_row: np.ndarray,
+    is_slow: bool,
+    strengths: np.ndarray,
+) -> None:
+    """Write the strength of each cell's largest step.
+
+    Args:
+        motion, around: (patch rows, patch columns) uint8; the motion of this frame, and of those around it.
+        is_slow: Whether all motion in the clocks' bands counts as a step.
+    """
+    height, width = motion.shape
+    rows, columns = strengths.shape
+    usual_motion = np.empty(width, np.uint8)
+    # The largest step in each column of patches, in one row of cells.
+    steps = np.empty(PATCH * columns, np.float32)
+    for row in range(rows):
+        multiple = float32(0 if is_slow and is_band_row[row] else _STEP_MULTIPLE)
+        steps[:] = 0
+        for y in range(uint64(PATCH * row), uint64(min(PATCH * (row + 1), height))):
+            usual_motion[:] = 0
+            for other in around:
+                for x in range(uint64(width)):
+                    usual_motion[x] = max(usual_motion[x], other[y, x])
+            for x in range(uint64(width)):
+                steps[x] = fast_max(steps[x], float32(motion[y, x]) - multiple * float32(usual_motion[x]))
+
+        gain = float32((_CLOCK_BAND_GAIN if is_band_row[row] else 1) / _STEP_LEVELS**2)
+        for column in range(uint64(columns)):
+            step = float32(0)
+            for k in range(PATCH):
+                step = fast_max(step, steps[uint64(PATCH) * column + uint64(k)])
+            strengths[row, column] = gain * np.rint(step) ** 2
 
 
 def _scaled_motion(strengths: np.ndarray, looks_usual: np.ndarray) -> np.ndarray:
     """Return strengths of motion, scaled down if they are high all over the scene, as at a keyframe."""
-    return strengths / max(_quantile(strengths[looks_usual], _MOTION_QUANTILE) / _TYPICAL_MOTION, 1)
+    if strengths.max() <= _WEAK_STRENGTH:
+        return strengths  # They mark nothing either way.
+    return strengths / _noise_scaling(strengths[looks_usual], _MOTION_QUANTILE, _TYPICAL_MOTION)
 
 
-def _quantile(values: np.ndarray, quantile: float) -> float:
-    """Return the value that has this share of the others below it, or 0 if there are none."""
-    rank = int(quantile * values.size)
-    return float(np.partition(values, rank, axis=None)[rank]) if values.size else 0.0
+def _noise_scaling(strengths: np.ndarray, quantile: float, typical: float) -> float:
+    """Return how many times a quantile of these strengths is the typical one, or 1 if it is no more."""
+    rank = int(quantile * strengths.size)
+    if np.count_nonzero(strengths > typical) < max(strengths.size - rank, 1):
+        return 1.0
+    return float(np.partition(strengths, rank)[rank]) / typical

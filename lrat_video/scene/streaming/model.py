@@ -1,9 +1,9 @@
 """Follow a fixed camera's scene frame by frame, and give for each frame the cells that must be kept sharp.
 
 This is the analysis stage of ``shrink`` (``codec/encode/replenish/``) and of a coarse scene
-(``codec/encode/coarse/``). ``SceneModel.analyse`` takes decoded frames one at a time, and yields each a little
-later. With the frame come its *marks*, a mask of the cells that hold objects or changing digits, and a small
-picture of the scene without them.
+(``codec/encode/coarse/``). ``SceneModel.analyse`` takes decoded frames one at a time, and yields each a
+little later. With the frame come its *marks*, a mask of the cells that hold objects or changing digits, and a
+small picture of the scene without them.
 
 A *patch* is 4x4 pixels, and a *cell* is 4x4 patches. The model first reduces a frame to five *channels*, with
 one value for each patch: the means of Y, Cb and Cr, smoothed luma, and *motion*, which is the mean absolute

@@ -18,7 +18,7 @@ import cv2
 import numpy as np
 
 from ...base.clip import Colour
-from ...base.jit import float32, int32, kernel, uint64
+from ...base.jit import float32, inner_kernel, int32, kernel, uint8, uint16, uint64
 from ...base.planes import Planes, downsample_by_two
 from ..background import PATCH
 
@@ -28,6 +28,9 @@ SMOOTHED_LUMA = 3
 MOTION = 4
 # The weight of the newest frame in smoothed luma.
 _SMOOTHING_WEIGHT = 0.35
+# Sixteenths of a level that are added before a patch's mean is rounded down. On average, it then rounds as
+# ``patch_means`` does.
+_PATCH_ROUNDING = 12
 
 
 def patch_means(planes: Planes) -> np.ndarray:
@@ -52,16 +55,61 @@ class ChannelMaker:
 
         The luma plane is kept, uncopied, to measure the next frame's motion. It must not change until then.
         """
-        luma = planes[0]
-        means = patch_means(planes)
-        blurred = cv2.blur(means[LUMA], (3, 3))
-        if self._smoothed is None or self._previous_luma is None:
+        luma, blue, red = planes
+        height, width = luma.shape
+        channels = np.empty((MOTION + 1, -(-height // PATCH), -(-width // PATCH)), np.uint8)
+        padded = _padded_to_patches(luma)
+        _reduce_luma(padded, padded if self._previous_luma is None else self._previous_luma, channels)
+        self._previous_luma = padded
+        channels[LUMA + 1] = downsample_by_two(blue)
+        channels[LUMA + 2] = downsample_by_two(red)
+
+        blurred = cv2.blur(channels[LUMA], (3, 3))
+        if self._smoothed is None:
             self._smoothed = blurred.astype(np.float32)
-            self._previous_luma = luma
         cv2.accumulateWeighted(blurred, self._smoothed, _SMOOTHING_WEIGHT)
-        motion = downsample_by_two(downsample_by_two(cv2.absdiff(luma, self._previous_luma)))
-        self._previous_luma = luma
-        return np.stack([*means, cv2.convertScaleAbs(self._smoothed), motion])
+        cv2.convertScaleAbs(self._smoothed, channels[SMOOTHED_LUMA])
+        return channels
+
+
+def _padded_to_patches(luma: np.ndarray) -> np.ndarray:
+    """Return luma as a contiguous array of whole patches, in which the last row and column may repeat."""
+    below, right = (-length % PATCH for length in luma.shape)
+    if below or right:
+        return cv2.copyMakeBorder(luma, 0, below, 0, right, cv2.BORDER_REPLICATE)
+    return luma if luma.flags.carray else luma.copy()
+
+
+@kernel
+def _reduce_luma(luma: np.ndarray, previous: np.ndarray, channels: np.ndarray) -> None:
+    """Write the mean and the motion of each patch to ``channels``, in one pass over two (H, W) pictures."""
+    _, rows, columns = channels.shape
+    # For each column of pixels in a row of patches: the sum of luma, and that of its absolute change.
+    luma_sums = np.empty(PATCH * columns, np.uint16)
+    change_sums = np.empty(PATCH * columns, np.uint16)
+    for row in range(uint64(rows)):
+        for x in range(uint64(PATCH * columns)):
+            luma_sum = uint16(0)
+            change_sum = uint16(0)
+            for k in range(PATCH):
+                now = luma[uint64(PATCH) * row + uint64(k), x]
+                before = previous[uint64(PATCH) * row + uint64(k), x]
+                luma_sum = uint16(luma_sum + now)
+                change_sum = uint16(change_sum + uint8(max(now, before) - min(now, before)))
+            luma_sums[x] = luma_sum
+            change_sums[x] = change_sum
+        _write_patch_means(luma_sums, channels[LUMA, row])
+        _write_patch_means(change_sums, channels[MOTION, row])
+
+
+@inner_kernel
+def _write_patch_means(column_sums: np.ndarray, means: np.ndarray) -> None:
+    """Write the means of a row of patches, from the sums of their columns."""
+    for column in range(uint64(len(means))):
+        total = uint16(_PATCH_ROUNDING)
+        for k in range(PATCH):
+            total = uint16(total + column_sums[uint64(PATCH) * column + uint64(k)])
+        means[column] = total >> 4
 
 
 def cell_shape(means: np.ndarray) -> tuple[int, int]:

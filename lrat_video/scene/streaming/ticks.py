@@ -18,13 +18,14 @@ A cell that ticks is marked. So is any cell near it that turns in the same frame
 import functools
 from collections import deque
 from collections.abc import Iterable
+from itertools import cycle, islice
 from typing import NamedTuple
 
 import cv2
 import numpy as np
 
 from ...base.clip import CELL
-from ...base.jit import kernel, uint64
+from ...base.jit import inner_kernel, kernel, uint64
 
 # Each band has this share of the picture's height.
 _BAND_SHARE = 0.12
@@ -50,8 +51,9 @@ _TICK_JITTER_SECONDS = 0.01
 _CLOCK_BOX = np.ones((3, 21), np.uint8)
 
 
+@functools.cache
 def is_in_band(cell_rows: int) -> np.ndarray:
-    """Return a (cell rows,) mask of the rows that lie in the two bands."""
+    """Return a (cell rows,) mask of the rows that lie in the two bands. The caller must not change it."""
     rows = np.arange(cell_rows)
     band_height = max(round(_BAND_SHARE * cell_rows), 1)
     return (rows < band_height) | (rows >= cell_rows - band_height)
@@ -112,6 +114,10 @@ class TickFinder:
         jitter = frame_seconds + _TICK_JITTER_SECONDS
         self._earlier_changes.appendleft(change)
 
+        marks, digits = np.zeros((2, len(self._is_band_row), has_turned.shape[1]), bool)
+        if not has_turned.any():
+            return ClockCells(marks, digits)
+
         turns = self._earlier_turns
         turns.append(_Turns(change.seconds, has_turned))
         while turns[0].seconds < change.seconds - _CERTAIN_TICK_SECONDS - jitter:
@@ -131,7 +137,6 @@ class TickFinder:
             is_certain &= sum(turn.cells for turn in turns) <= _CERTAIN_TICK_SECONDS + 1
 
         # The two bands are stacked here, so a tick may also reach the other's nearest row. That is harmless.
-        marks, digits = np.zeros((2, len(self._is_band_row), has_turned.shape[1]), bool)
         marks[self._is_band_row] = has_turned & (cv2.dilate(is_tick.view(np.uint8), _CLOCK_BOX) > 0)
         digits[self._is_band_row] = has_turned & (cv2.dilate(is_certain.view(np.uint8), _CLOCK_BOX) > 0)
         return ClockCells(marks, digits)
@@ -139,34 +144,37 @@ class TickFinder:
     def _turned_cells(self, change: BandChange, later_changes: list[BandChange]) -> np.ndarray:
         """Return the mask of the bands' cells that have part of a digit's worth of stroke pixels."""
         # At one frame a second no other frame is near enough, so every pixel counts as steady.
-        before = _largest_change(change, self._earlier_changes)
-        after = _largest_change(change, later_changes[:_STEADY_FRAMES])
+        before = _changes_near(change, self._earlier_changes)
+        after = _changes_near(change, later_changes[:_STEADY_FRAMES])
         return _cells_with_strokes(change.levels, before, after)
 
 
-def _largest_change(change: BandChange, others: Iterable[BandChange]) -> np.ndarray:
-    """Return each pixel's largest change in the ``others`` that are near in time, or zeros if none is."""
+def _changes_near(change: BandChange, others: Iterable[BandChange]) -> tuple[np.ndarray, ...]:
+    """Return the changes of the ``others`` that are near in time, repeated to a fixed length, or zeros."""
     nearby = [other.levels for other in others if abs(other.seconds - change.seconds) < _MAX_STEADY_SECONDS]
-    return functools.reduce(cv2.max, nearby) if nearby else np.zeros_like(change.levels)
+    return tuple(islice(cycle(nearby or [np.zeros_like(change.levels)]), _STEADY_FRAMES))
 
 
 @kernel
-def _cells_with_strokes(changes: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def _cells_with_strokes(
+    changes: np.ndarray, before: tuple[np.ndarray, ...], after: tuple[np.ndarray, ...]
+) -> np.ndarray:
     """Return the (rows, columns) mask of the cells that have a stroke pixel with enough others around it.
 
-    The arguments are (H, W) uint8, in levels: each pixel's change in this frame, and its largest change in
-    the frames before and in the frames after.
+    The arrays are (H, W) uint8, in levels: each pixel's change in this frame, and in the frames before and
+    after it.
     """
     height, width = changes.shape
-    is_stroke = np.empty((height, width), np.uint8)
+    is_stroke = np.zeros((height, width), np.uint8)
     row_counts = np.zeros(height, np.int32)
     for y in range(uint64(height)):
-        count = 0
+        has_jump = False
         for x in range(uint64(width)):
-            is_steady = min(before[y, x], after[y, x]) <= _MAX_STEADY_LEVELS
-            is_stroke[y, x] = is_steady & (changes[y, x] > _JUMP_LEVELS)
-            count += int(is_stroke[y, x])
-        row_counts[y] = count
+            has_jump |= changes[y, x] > _JUMP_LEVELS
+        for x in range(uint64(width if has_jump else 0)):
+            if changes[y, x] > _JUMP_LEVELS and (_is_steady(before, y, x) or _is_steady(after, y, x)):
+                is_stroke[y, x] = 1
+                row_counts[y] += 1
 
     cells = np.zeros((-(-height // CELL), -(-width // CELL)), np.bool_)
     reach = _DIGIT_SIDE // 2
@@ -178,3 +186,12 @@ def _cells_with_strokes(changes: np.ndarray, before: np.ndarray, after: np.ndarr
                 square = is_stroke[max(y - reach, 0) : y + reach + 1, max(x - reach, 0) : x + reach + 1]
                 cells[y // CELL, x // CELL] = square.sum() >= _MIN_STROKE_PIXELS
     return cells
+
+
+@inner_kernel
+def _is_steady(changes: tuple[np.ndarray, ...], y: int, x: int) -> bool:
+    """Whether a pixel changes little in all of these frames."""
+    largest = 0
+    for levels in changes:
+        largest = max(largest, levels[y, x])
+    return largest <= _MAX_STEADY_LEVELS

@@ -1,10 +1,11 @@
 """The encoder of a *coarse* scene: a still, its change at quarter size, and objects at full size.
 
-A clip goes through the modules in this order. The first two follow it from start to end, and the rest work on
-one chunk at a time, on any thread or machine.
+The first two stages follow a clip from its start to its end. The third works on one chunk at a time, on any
+thread or machine.
 
-1. ``collector.py`` takes each frame from the scene model, and keeps only what the later stages need of it.
-2. ``planner.py`` brings the stored still up to date (``stills.py``), and finds what that lacks (``rest.py``).
-3. ``encoder.py`` codes the scene (``scene.py``) and the objects (``objects.py``). It then draws the result as
-   a decoder will, and repairs the cells that miss the floor (``floor.py``).
+1. ``collector.py`` takes each frame from the scene model, and keeps only its ``means`` and some ``cells``.
+2. ``planner.py`` learns what is ``usual`` in each cell, brings the stored still up to date (``stills``), and
+   marks what has come to ``rest`` and is not in that yet.
+3. ``encoder.py`` drops needless marks (``hysteresis``), and codes the ``scene`` and then the ``objects``
+   (with ``object_cells`` and ``rate_control``). Last, it repairs the cells that miss the ``floor``.
 """

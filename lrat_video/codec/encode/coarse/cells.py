@@ -36,7 +36,7 @@ class PackedCells(NamedTuple):
         return cells._replace(planes=cells.planes_of(picture))
 
     @property
-    def index(self) -> tuple[np.ndarray, np.ndarray]:  # type: ignore[override]
+    def grid_index(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows and the columns, which pick these cells out of a (rows, columns) array."""
         return self.places[:, 0], self.places[:, 1]
 

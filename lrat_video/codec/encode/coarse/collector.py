@@ -127,10 +127,10 @@ class _ChunkBuilder:
     def _take_snapshot(self, planes: Planes, marks: np.ndarray) -> PackedCells:
         """Return the marked cells that were not marked in the frame before, or have changed."""
         cells = PackedCells.gather(planes, marks)
-        if self._marks:
+        if self._marks and len(cells.places):
             change = compare_cells(cells.planes[0], cells.luma_of(self._latest_luma))
             has_changed = np.maximum(change.total, change.peak / _PATCH_CHANGE_MULTIPLE) > self._min_change
-            cells = cells.take(has_changed | ~self._marks[-1][cells.index])
+            cells = cells.take(has_changed | ~self._marks[-1][cells.grid_index])
         cells.paste_into([self._latest_luma])
         return cells
 

@@ -117,7 +117,9 @@ class _QualityMeter:
         self._display = DisplayRange.of_plane(task.clip.colour, plane_number=0)
         self._stats = ErrorStats()
 
-    def add_frame(self, t: int, decoded: np.ndarray, floor_errors: list[np.ndarray], objects: ObjectCells) -> None:
+    def add_frame(
+        self, t: int, decoded: np.ndarray, floor_errors: list[np.ndarray], objects: ObjectCells
+    ) -> None:
         """Measure frame t, from its decoded luma, and each plane's (rows, columns) errors of patch means."""
         worst_errors = np.maximum.reduce(floor_errors)
         stats = ErrorStats(

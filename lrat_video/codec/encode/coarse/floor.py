@@ -5,9 +5,9 @@ here is the mean square of its patches' mean errors, in levels of the full range
 a coarse scene drops on purpose, cancel in that. The *floor* is the lowest PSNR that a cell may have by this
 measure, in any frame and plane.
 
-The floor needs only the original's patch means (``means.py``). It is promised on the *displayed* means of luma.
-The *stored* means are held to it too where that is possible, so that whatever is brighter than white is not
-lost.
+The floor needs only the original's patch means (``means.py``). It is promised on the *displayed* means of
+luma. The *stored* means are held to it too where that is possible, so that whatever is brighter than white is
+not lost.
 """
 
 import functools
@@ -29,7 +29,8 @@ from .means import STEPS_PER_LEVEL, FrameMeans, exact_means
 
 # A mean that was rounded to a whole level is at most this many levels off.
 _ROUNDING_LEVELS = 0.5
-# A repair adds only a smooth change at first. It is tried with each of these shares of the floor's error left.
+# A repair adds only a smooth change at first. It is tried with each of these shares of the floor's error
+# left.
 _SMOOTH_REPAIR_SHARES = (0.8, 0.4, 0.2)
 # The order in which a patch's samples are rounded up, so that its mean can lie between two levels.
 _DITHER = (np.array([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]]) + 0.5) / 16
@@ -64,7 +65,8 @@ def _measure_cell_errors(original: np.ndarray, steps: int, decoded: np.ndarray, 
 class FloorKeeper:
     """Measures one plane of a chunk's decoded frames against the floor, and repairs the cells that miss it.
 
-    For each frame in turn, call ``measure``, and then ``repair`` for the cells that it returns and any others.
+    For each frame in turn, call ``measure``, and then ``repair`` for the cells that it returns and any
+    others.
 
     Attributes:
         errors: (rows, columns) float32; the error of each cell of the latest frame, with its repairs.
@@ -101,7 +103,9 @@ class FloorKeeper:
         decoded_stored, decoded_displayed = self._decoded_means
         fails = np.zeros(self.errors.shape, bool)
         if self._checks_stored_means:
-            _measure_cell_errors(original.stored[self._plane_number], STEPS_PER_LEVEL, decoded_stored, self.errors)
+            _measure_cell_errors(
+                original.stored[self._plane_number], STEPS_PER_LEVEL, decoded_stored, self.errors
+            )
             fails = self.errors > self._max_stored_error
             self.errors *= self._stored_weight
         if not self._plane_number:

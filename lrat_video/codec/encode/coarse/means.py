@@ -1,11 +1,11 @@
 """Take the means of a frame's patches, and keep those of a whole chunk in little memory.
 
-A *patch* is 4x4 samples of luma, or 2x2 of chroma. The *stored* means are of the samples as they are. Luma also
-has *displayed* means, which are taken after a player has clipped the limited range and stretched it to 0 to
-255. The scene is fitted to the first kind, and the floor is promised on the second (``floor.py``).
+A *patch* is 4x4 samples of luma, or 2x2 of chroma. The *stored* means are of the samples as they are. Luma
+also has *displayed* means, which are taken after a player has clipped the limited range and stretched it to 0
+to 255. The scene is fitted to the first kind, and the floor is promised on the second (``floor.py``).
 
-Even a noisy camera's encoder leaves most of a still picture exactly as it was in the frame before. So only the
-means that have changed are kept.
+Even a noisy camera's encoder leaves most of a still picture exactly as it was in the frame before. So only
+the means that have changed are kept.
 """
 
 from collections.abc import Iterator
@@ -67,14 +67,12 @@ class ChunkMeans:
     def add(self, planes: Planes) -> None:
         """Keep the means of the next frame."""
         words, means = self._blank_frame()
-        for number, plane in enumerate(planes):
-            stored, displayed = exact_means(plane, number, self._clip.colour)
-            _round_means(stored, means.stored[number])
-            if not number:
-                means.displayed_luma[:] = displayed
+        luma, *chroma = planes
+        _round_luma_means(exact_means(luma, 0, self._clip.colour), means.stored[0], means.displayed_luma)
+        for plane, stored in zip(chroma, means.stored[1:], strict=True):
+            stored[:] = downsample_by_two(plane)
 
-        has_changed = words != self._latest_words
-        change = _Change(np.packbits(has_changed), _select_words(words, has_changed))
+        change = _Change(*_changed_words(self._latest_words, words))
         self._changes.append(change)
         self._latest_words = words
         self.nbytes += change.bits.nbytes + change.words.nbytes
@@ -99,23 +97,26 @@ class ChunkMeans:
 
 
 @kernel
-def _select_words(words: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Return ``words[mask]``, several times sooner than NumPy does."""
-    selected = np.empty(np.count_nonzero(mask) + 1, words.dtype)
-    count = 0
-    for index in range(uint64(len(words))):
-        selected[uint64(count)] = words[index]
-        count += mask[index]
-    return selected[:count]
+def _changed_words(before: np.ndarray, after: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a bit for each word, set if it differs between two arrays, and the new values of those words."""
+    bits = np.zeros(-(-len(after) // 8), np.uint8)
+    changed = np.empty(len(after), after.dtype)
+    count = uint64(0)
+    for index in range(uint64(len(after))):
+        differs = uint64(before[index] != after[index])
+        bits[index >> uint64(3)] |= differs << (index & uint64(7))
+        changed[count] = after[index]
+        count += differs
+    return bits, changed[:count].copy()
 
 
 @kernel
 def _place_words(selected: np.ndarray, bits: np.ndarray, words: np.ndarray) -> None:
-    """Write the selected words to the places whose bits are set, highest bit first."""
+    """Write the selected words to the places whose bits are set."""
     count = 0
     for byte in range(len(bits)):
         for bit in range(8 if bits[byte] else 0):
-            if bits[byte] & (0x80 >> bit):
+            if bits[byte] & (1 << bit):
                 words[8 * byte + bit] = selected[count]
                 count += 1
 
@@ -132,7 +133,9 @@ def exact_means(plane: np.ndarray, plane_number: int, colour: Colour) -> np.ndar
 
 
 @kernel
-def _measure_means(plane: np.ndarray, patch: tuple[int, ...], display: DisplayRange, means: np.ndarray) -> None:
+def _measure_means(
+    plane: np.ndarray, patch: tuple[int, ...], display: DisplayRange, means: np.ndarray
+) -> None:
     """Write ``exact_means``. A patch's side is the length of ``patch``, which is known when compiling."""
     height, width = plane.shape
     side = len(patch)
@@ -162,8 +165,9 @@ def _measure_means(plane: np.ndarray, patch: tuple[int, ...], display: DisplayRa
 
 
 @kernel
-def _round_means(exact: np.ndarray, rounded: np.ndarray) -> None:
-    """Write means that are in sixteenths of a level to a uint8 array of whole levels."""
-    for y in range(uint64(exact.shape[0])):
-        for x in range(uint64(exact.shape[1])):
-            rounded[y, x] = (exact[y, x] + STEPS_PER_LEVEL // 2) // STEPS_PER_LEVEL
+def _round_luma_means(exact: np.ndarray, stored: np.ndarray, displayed: np.ndarray) -> None:
+    """Copy the ``exact_means`` of luma to a frame's arrays, with the stored ones rounded to whole levels."""
+    for y in range(uint64(stored.shape[0])):
+        for x in range(uint64(stored.shape[1])):
+            stored[y, x] = (exact[0, y, x] + STEPS_PER_LEVEL // 2) // STEPS_PER_LEVEL
+            displayed[y, x] = exact[1, y, x]

@@ -1,8 +1,8 @@
 """Take the noise out of the cells that x264 is to code, and note which of their pixels move.
 
-A *cell* is 16x16 pixels. Around an object, a marked cell shows the scene and its noise. That is faded into the
-decoded scene, which x264 has already, so that it costs nothing. The objects' quality is promised on the
-*moving* pixels, those that are far from the decoded scene. ``planner.py`` explains a cell's *coding noise*.
+A *cell* is 16x16 pixels. Around an object, a marked cell shows the scene and its noise. That is faded into
+the decoded scene, which x264 has already, so that it costs nothing. The objects' quality is promised on the
+*moving* pixels, those that are far from the decoded scene. ``usual.py`` explains a cell's *coding noise*.
 """
 
 from typing import NamedTuple
@@ -66,7 +66,7 @@ def denoise_snapshots(task: CoarseTask, scene: CodedScene) -> list[ObjectCells]:
 
 def _denoised(task: CoarseTask, cells: PackedCells, scene_cells: list[np.ndarray]) -> ObjectCells:
     """Return a frame's cells faded toward the scene's where they are close. They overwrite the scene's."""
-    noise_rms = np.sqrt(task.coding_noise[cells.index])
+    noise_rms = np.sqrt(task.usual.coding_noise[cells.grid_index])
     thresholds = np.maximum(_DENOISE_RATIO * task.targets.denoise_threshold, _DENOISE_NOISES * noise_rms)
     min_motions = np.maximum(moving_threshold(task.targets.motion_threshold), _MOVING_NOISES * noise_rms)
     is_moving, *_ = (

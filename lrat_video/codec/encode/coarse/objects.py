@@ -23,7 +23,7 @@ from ..objects.patch_encoder import MIN_QP, X264Tuning, encode_patch, large_patc
 from ..targets import OBJECT_GAP_DB, psnr_to_mse
 from .object_cells import ObjectCells
 from .planner import CoarseTask
-from .rate_control import DB_PER_QP, QualityControl
+from .rate_control import DB_PER_QP, MAX_QP_RISE, QualityControl
 
 # The first QP is this much higher than over a full scene, where the objects also count toward a mean PSNR.
 _EXTRA_QP = 2.0
@@ -35,13 +35,16 @@ _MIN_MARGIN_DB = 0.2
 _CREDITED_PIXELS = 300
 # One more pass aims at most this many dB higher than the last.
 _MAX_RETRY_DB = 8.0
-# A box of more cells than this gets x264's quicker options.
-_WIDE_BOX_CELLS = 400
-_LOW_COST = True
-_LOG = None
+# A patch that is this many dB over its aim, and has this many bytes, is coded again with a higher QP.
 _MAX_SURPLUS_DB = 1.5
-_SHORT = 40
-_BIG = 30000
+_MIN_BYTES_TO_SAVE = 30_000
+# That is only for one with fewer pictures than this, in which the rate control has had no time to act.
+_LONG_PATCH_PICTURES = 50
+# Except at ``--effort best``, a box of more cells than this gets x264's low-cost tuning.
+_WIDE_BOX_CELLS = 400
+# At the normal effort it also gets these options, which take far less time and memory for a few percent more
+# bytes.
+_WIDE_BOX_OPTIONS = "medium:subme=6:bframes=1:b-adapt=0:rc-lookahead=4:weightp=0"
 
 
 class ChunkObjects(NamedTuple):
@@ -59,72 +62,101 @@ class _CodedPatch(NamedTuple):
     squared_error: int
     pixel_count: int
 
+    def excess_error(self, task: CoarseTask, credited_pixels: int = 0) -> float:
+        """Return by how much its error exceeds what the promise allows, with some exact pixels added."""
+        max_mse = psnr_to_mse(task.settings.psnr - OBJECT_GAP_DB + _MIN_MARGIN_DB)
+        return self.squared_error - max_mse * (self.pixel_count + credited_pixels)
 
-def encode_objects(task: CoarseTask, scene: CoarseScene, objects: ChunkObjects, workers: Workers) -> list[Patch]:
+
+def encode_objects(
+    task: CoarseTask, scene: CoarseScene, objects: ChunkObjects, workers: Workers
+) -> list[Patch]:
     """Return a chunk's patches.
 
     Raises ``EarlyExitError`` if one is forecast to be clearly larger than the camera's own packets.
     """
     if not objects.marks.any():
         return []
-    max_mse = psnr_to_mse(task.settings.psnr - OBJECT_GAP_DB + _MIN_MARGIN_DB)
+    coders = [
+        _PatchCoder(task, scene, area, objects, workers) for area in group_marks_into_patches(objects.marks)
+    ]
+    patches = workers.map(_PatchCoder.encode, coders)
 
-    def improved(coded: _CodedPatch, credited_pixels: int) -> _CodedPatch:
-        """Code a patch again with a lower QP for as long as it falls short, or until the QP can go no lower."""
-        while coded.squared_error > max_mse * (coded.pixel_count + credited_pixels) and coded.qp > MIN_QP:
-            shortfall_db = 10 * math.log10(coded.squared_error / coded.pixel_count / max_mse)
-            qp = coded.qp - min(shortfall_db + _MIN_MARGIN_DB, _MAX_RETRY_DB) / DB_PER_QP
-            coded = _encode_patch(task, scene, objects, PatchArea(coded.patch.cell_box, coded.patch.marks), qp, workers)
-        return coded
-
-    def encode(area: PatchArea) -> _CodedPatch:
-        coded = _encode_patch(task, scene, objects, area, task.targets.qp + _EXTRA_QP, workers)
-        surplus_db = 10 * math.log10(_aim_mse(task) * (coded.pixel_count + 1) / (coded.squared_error + 1))
-        if surplus_db > _MAX_SURPLUS_DB and coded.patch.has_new_picture.sum() < _SHORT and sum(map(len, coded.patch.units)) > _BIG:
-            coded = _encode_patch(task, scene, objects, area, coded.qp + min(surplus_db / DB_PER_QP, 4), workers)
-        return improved(coded, _CREDITED_PIXELS)
-
-    patches = workers.map(encode, group_marks_into_patches(objects.marks))
     # The promise holds for each chunk, even if it has nothing but small patches.
-    if sum(coded.squared_error - max_mse * coded.pixel_count for coded in patches) > 0:
-        patches = workers.map(lambda coded: improved(coded, credited_pixels=0), patches)
+    if sum(coded.excess_error(task) for coded in patches) > 0:
+        patches = workers.map(lambda i: coders[i].improved(patches[i], credited_pixels=0), range(len(coders)))
     return [coded.patch for coded in patches]
 
 
-def _encode_patch(
-    task: CoarseTask, scene: CoarseScene, objects: ChunkObjects, area: PatchArea, qp: float, workers: Workers
-) -> _CodedPatch:
-    """Code one patch in one pass that starts at this QP."""
-    box, marks = area
-    frames = _cells_in(area, objects)
-    first_frame = min(frames)
-    region = Region(*(CELL * cells for cells in box))
-    canvas = primer_picture(scene.render_frame(task.clip, first_frame, region), box, marks)
+class _PatchCoder:
+    """Codes one patch, as often as it takes for its moving pixels to reach their quality."""
 
-    def pictures() -> Iterator[tuple[int, list[np.ndarray]]]:
-        """Yield the primer, and then the canvas in each frame that changes it."""
-        yield first_frame, canvas
-        for t, frame in frames.items():
-            frame.cells.paste_into(canvas)
-            yield t, canvas
+    def __init__(
+        self, task: CoarseTask, scene: CoarseScene, area: PatchArea, objects: ChunkObjects, workers: Workers
+    ) -> None:
+        self._task = task
+        self._scene = scene
+        self._area = area
+        self._objects = objects
+        self._workers = workers
+        # In a dim picture, an error shows sooner than the promise allows for.
+        visible_mse = task.targets.visible_mse * task.clip.colour.luma_per_level**2
+        promised_mse = psnr_to_mse(task.settings.psnr - OBJECT_GAP_DB)
+        self._aim_mse = min(visible_mse, promised_mse) / 10 ** (_AIM_MARGIN_DB / 10)
 
-    effort = EFFORTS[task.settings.effort]
-    tuning = X264Tuning(effort.x264_options)
-    if box.width * box.height > _WIDE_BOX_CELLS:
-        tuning = X264Tuning(effort.quick_x264_options, is_low_cost=_LOW_COST and not effort.is_thorough)
-    control = QualityControl(frames, _aim_mse(task), DisplayRange.of_plane(task.clip.colour, plane_number=0))
-    with large_patch_lock(box):
-        patch = encode_patch(pictures(), box, marks, qp, tuning, workers, task.passthrough, control)
-        control.finish()
-    if _LOG is not None:
-        _LOG.append((task.chunk.first_frame, box, len(frames), control.pixel_count, round(qp, 1), round(10 * math.log10(65025 * (control.pixel_count+1e-9) / (control.squared_error+1e-9)), 2), sum(map(len, patch.units))))
-    return _CodedPatch(patch, qp, control.squared_error, control.pixel_count)
+    def encode(self) -> _CodedPatch:
+        """Return the patch, which nearly always takes one pass."""
+        coded = self._encode_from(self._task.targets.qp + _EXTRA_QP)
+        surplus_db = 10 * math.log10(self._aim_mse * (coded.pixel_count + 1) / (coded.squared_error + 1))
+        is_short = coded.patch.has_new_picture.sum() < _LONG_PATCH_PICTURES
+        if (
+            surplus_db > _MAX_SURPLUS_DB
+            and is_short
+            and sum(map(len, coded.patch.units)) > _MIN_BYTES_TO_SAVE
+        ):
+            coded = self._encode_from(coded.qp + min(surplus_db / DB_PER_QP, MAX_QP_RISE))
+        return self.improved(coded, _CREDITED_PIXELS)
 
+    def improved(self, coded: _CodedPatch, credited_pixels: int) -> _CodedPatch:
+        """Code the patch again from a lower QP for as long as it falls short, or until there is none lower."""
+        while coded.excess_error(self._task, credited_pixels) > 0 and coded.qp > MIN_QP:
+            shortfall_db = 10 * math.log10(coded.squared_error / coded.pixel_count / self._aim_mse)
+            coded = self._encode_from(coded.qp - min(shortfall_db, _MAX_RETRY_DB) / DB_PER_QP)
+        return coded
 
-def _aim_mse(task: CoarseTask) -> float:
-    """Return the error that moving pixels aim at. In a dim picture, less shows than the promise allows."""
-    visible_mse = task.targets.visible_mse * task.clip.colour.luma_per_level**2
-    return min(visible_mse, psnr_to_mse(task.settings.psnr - OBJECT_GAP_DB)) / 10 ** (_AIM_MARGIN_DB / 10)
+    def _encode_from(self, qp: float) -> _CodedPatch:
+        """Code the patch in one pass that starts at this QP."""
+        task = self._task
+        box, marks = self._area
+        frames = _cells_in(self._area, self._objects)
+        first_frame = min(frames)
+        region = Region(*(CELL * cells for cells in box))
+        canvas = primer_picture(self._scene.render_frame(task.clip, first_frame, region), box, marks)
+
+        def pictures() -> Iterator[tuple[int, list[np.ndarray]]]:
+            """Yield the primer, and then the canvas in each frame that changes it."""
+            yield first_frame, canvas
+            for t, frame in frames.items():
+                frame.cells.paste_into(canvas)
+                yield t, canvas
+
+        effort = EFFORTS[task.settings.effort]
+        options = effort.x264_options
+        is_wide = box.width * box.height > _WIDE_BOX_CELLS
+        if is_wide:
+            options = _WIDE_BOX_OPTIONS if task.settings.effort == "normal" else effort.quick_x264_options
+        tuning = X264Tuning(
+            options,
+            is_low_cost=is_wide and not effort.is_thorough,
+            has_exact_primer=len(frames) >= _LONG_PATCH_PICTURES,
+        )
+        control = QualityControl(
+            frames, self._aim_mse, DisplayRange.of_plane(task.clip.colour, plane_number=0)
+        )
+        with large_patch_lock(box):
+            patch = encode_patch(pictures(), box, marks, qp, tuning, self._workers, task.passthrough, control)
+            control.finish()
+        return _CodedPatch(patch, qp, control.squared_error, control.pixel_count)
 
 
 def _cells_in(area: PatchArea, objects: ChunkObjects) -> dict[int, ObjectCells]:
@@ -133,9 +165,11 @@ def _cells_in(area: PatchArea, objects: ChunkObjects) -> dict[int, ObjectCells]:
     frames = {}
     for t in np.flatnonzero(marks.any(axis=(1, 2))).tolist():
         frame = objects.frames[t]
-        places = frame.cells.places - (box.y, box.x)
-        is_ours = ((places >= 0) & (places < (box.height, box.width))).all(axis=1)
-        is_ours[is_ours] = marks[t][*places[is_ours].T]
-        if is_ours.any():
-            frames[t] = frame._replace(cells=frame.cells._replace(places=places)).take(is_ours)
+        if not len(frame.cells.places):
+            continue
+        is_ours = np.zeros_like(objects.marks[t])
+        is_ours[box.window] = marks[t]
+        frame = frame.take(is_ours[frame.cells.grid_index])
+        if len(frame.cells.places):
+            frames[t] = frame._replace(cells=frame.cells._replace(places=frame.cells.places - (box.y, box.x)))
     return frames

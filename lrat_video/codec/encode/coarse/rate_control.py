@@ -24,7 +24,7 @@ from .object_cells import ObjectCells
 # The PSNR that is gained by lowering the QP by one.
 DB_PER_QP = 0.7
 # The QP rises by at most this many steps. More would blur the few sharp parts of a smooth object.
-_MAX_QP_RISE = 4
+MAX_QP_RISE = 4
 # It falls by at most this many.
 _MAX_QP_DROP = 10
 # A picture's weight among the recent ones falls by this factor with each picture after it.
@@ -74,9 +74,11 @@ class QualityControl:
         pixels_left = max(self._all_pixels - self.pixel_count, 1)
         affordable_mse = (self._aim_mse * self._all_pixels - self.squared_error) / pixels_left
         wanted_mse = min(max(affordable_mse, _MIN_AIM_RATIO * self._aim_mse), _MAX_AIM_RATIO * self._aim_mse)
-        recent_mse = (self._recent_error + _PRIOR_PIXELS * self._aim_mse) / (self._recent_pixels + _PRIOR_PIXELS)
+        recent_mse = (self._recent_error + _PRIOR_PIXELS * self._aim_mse) / (
+            self._recent_pixels + _PRIOR_PIXELS
+        )
         offset = round(10 * math.log10(wanted_mse / recent_mse) / DB_PER_QP)
-        return min(max(offset, -_MAX_QP_DROP), _MAX_QP_RISE)
+        return min(max(offset, -_MAX_QP_DROP), MAX_QP_RISE)
 
     def measure(self, units: list[bytes]) -> None:
         """Decode the NAL units of x264's next picture, and measure the pictures that this releases."""

@@ -2,13 +2,13 @@
 
 The scene model marks a thing only until it has rested for about two seconds. A parked car, or a clock's new
 digit, is then part of the model's scene, but not yet of the *still*, the picture that is stored in the file.
-Until the still is patched (``stills.py``), such a cell is *held*: it stays marked, with the pixels that it had
-when it came to rest.
+Until the still is patched (``stills.py``), such a cell is *held*: it stays marked, with the pixels that it
+had when it came to rest.
 
 A *cell* is 16x16 pixels, and an *energy* is a mean squared difference of luma (``cells.py``). A cell is
-*stale* if it differs from the still by more than is usual there. How much more depends on whether it has been
-*touched*, that is marked since the still last fitted it. If not, little can have changed but the light, and
-the camera's own coding of textures.
+*stale* if it differs from the still by more than is usual there (``usual.py``). How much more depends on
+whether it has been *touched*, that is marked since the still last fitted it. If not, little can have changed
+but the light, and the camera's own coding of textures.
 """
 
 from typing import NamedTuple
@@ -18,8 +18,8 @@ import numpy as np
 from .cells import CellDifferences, PackedCells, compare_cells, compare_pictures
 from .collector import CollectedChunk
 
-# The next six are multiples of the objects' error limit, and of a cell's usual energy. Their sum is a threshold.
-# For the pattern of a touched cell.
+# The next six are multiples of the objects' error limit, and of a cell's usual energy. Their sum is a
+# threshold. For the pattern of a touched cell.
 _PATTERN_LIMITS = 0.75
 _PATTERN_USUALS = 2.5
 # For its worst patch.
@@ -38,17 +38,21 @@ class StaleThresholds(NamedTuple):
     detail: np.ndarray
 
     @classmethod
-    def for_cells(cls, usual_energies: np.ndarray, is_touched: np.ndarray, object_mse: float) -> "StaleThresholds":
+    def for_cells(
+        cls, usual_energies: np.ndarray, is_touched: np.ndarray, object_mse: float
+    ) -> "StaleThresholds":
         """Return the thresholds for cells with these usual energies. ``object_mse`` is the objects' limit."""
         return cls(
-            pattern=np.where(is_touched, _PATTERN_LIMITS * object_mse + _PATTERN_USUALS * usual_energies, np.inf),
+            pattern=np.where(
+                is_touched, _PATTERN_LIMITS * object_mse + _PATTERN_USUALS * usual_energies, np.inf
+            ),
             peak=np.where(is_touched, _PEAK_LIMITS * object_mse + _PEAK_USUALS * usual_energies, np.inf),
             detail=_DETAIL_LIMITS * object_mse + _DETAIL_USUALS * usual_energies,
         )
 
     def at(self, cells: PackedCells) -> "StaleThresholds":
         """Return the (count,) thresholds of some cells."""
-        return StaleThresholds(*(thresholds[cells.index] for thresholds in self))
+        return StaleThresholds(*(thresholds[cells.grid_index] for thresholds in self))
 
     def are_exceeded_by(self, differences: CellDifferences) -> np.ndarray:
         """Return the mask of the cells that are stale with these differences."""
@@ -81,13 +85,13 @@ def with_resting_cells(
             # A cell that was held already needs a new snapshot only if its last one has become stale.
             change = compare_cells(held.planes[0], held.luma_of(latest_luma))
             has_changed = thresholds.at(held).are_exceeded_by(change._replace(pattern=change.total))
-            snapshots[t] = snapshots[t].joined_with(held.take(has_changed | ~is_stale[held.index]))
+            snapshots[t] = snapshots[t].joined_with(held.take(has_changed | ~is_stale[held.grid_index]))
             is_stale &= is_held | is_object
 
         cells = snapshots[t]
         if len(cells.places):
             cells.paste_into([latest_luma])
             differences = compare_cells(cells.planes[0], cells.luma_of(still))
-            is_stale[cells.index] = thresholds.at(cells).are_exceeded_by(differences)
+            is_stale[cells.grid_index] = thresholds.at(cells).are_exceeded_by(differences)
         marks[t] |= is_stale
     return chunk._replace(marks=marks, snapshots=snapshots)

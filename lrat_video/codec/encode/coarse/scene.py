@@ -1,9 +1,9 @@
 """Code a coarse scene: the frames' change at quarter size, as low-rank terms over the stored still.
 
 ``coarse/encoder.py`` calls this first. The *marked* cells, which hold objects and will be coded at full
-size, are filled in so that they cost the scene little. The step is not searched for, but follows from the
-noise and the kind of change. Only the luma tiles that would often miss the floor get a finer one. A decoder
-enlarges the change, and adds it to the full-size still.
+size, are filled in so that they cost the scene little, unless they are *smooth* enough for it. The step is
+not searched for, but follows from the noise and the kind of change. Only the luma tiles that would often miss
+the floor get a finer one. A decoder enlarges the change, and adds it to the full-size still.
 
 At quarter size, a cell of 16x16 luma pixels is 4x4 samples, and a cell of chroma is 2x2. The *floor* is the
 lowest PSNR that a cell's 4x4 means may have.
@@ -14,10 +14,12 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from ....base.clip import Colour
 from ....base.jit import inner_kernel, int32, kernel
 from ....base.workers import Workers
 from ....scene.background import evenly_spaced_indices
-from ....scene.grid import mean_square_differences_4x4, means_4x4
+from ....scene.grid import means_4x4
+from ....scene.streaming.patches import cell_errors
 from ...container.chunk import DeblockThresholds
 from ...decode.scene_layer import CoarseScene, LowRankLayer, Still
 from ...format.grids import blocks_of, cell_side, quarter_size
@@ -63,6 +65,18 @@ _REFIT_STEP_RATIO = 0.66
 # this distance of an unmarked one.
 _RIM = 2
 
+# A cell is *busy* if it, or a cell in this square around it, is marked in over this share of the frames.
+_BUSY_NEIGHBOURHOOD = np.ones((5, 5), np.uint8)
+_MIN_BUSY_SHARE = 0.4
+# A busy cell is *smooth* if it and its neighbours are too sharp for quarter size in under this share of their
+# snapshots.
+_MAX_SHARP_SHARE = 0.1
+# Too sharp is an error above the sum of these multiples of the objects' error limit and of the coding noise.
+_SMOOTH_LIMITS = 1.5
+_SMOOTH_NOISES = 1.5
+# That is tried in this many frames.
+_SMOOTH_FRAMES = 32
+
 
 class CodedScene(NamedTuple):
     """A chunk's coded scene.
@@ -104,7 +118,9 @@ def encode_coarse_scene(task: CoarseTask, workers: Workers) -> CodedScene:
         side = cell_side(number) // COARSE_SCALE
         planes[number] = _without_objects(planes[number], base, chunk.marks & ~is_smooth, side)
 
-    luma_step, chroma_step = stored_steps(_choose_step(planes[0], task.targets.still_step, task.noise_rms))
+    luma_step, chroma_step = stored_steps(
+        _choose_step(planes[0], task.targets.still_step, task.usual.noise_rms)
+    )
     floor_mse = psnr_to_mse(task.settings.floor) / task.clip.colour.luma_per_level**2
     fitted_planes = []
     for number, (plane, base) in enumerate(zip(planes, bases, strict=True)):
@@ -129,14 +145,18 @@ def encode_coarse_scene(task: CoarseTask, workers: Workers) -> CodedScene:
     # The planes that were fitted are not needed again, so the decoded ones take their memory.
     for number, fitted in enumerate(fitted_planes):
         step = chroma_step if number else luma_step
-        reconstruct_plane(fitted.block_terms, step, deblocking, bases[number], number, planes[number], workers)
+        reconstruct_plane(
+            fitted.block_terms, step, deblocking, bases[number], number, planes[number], workers
+        )
 
     size = quarter_size(task.clip)
     terms = terms_by_block(fitted_planes)
     block_terms = dict(zip(blocks_of(size.width, size.height), terms, strict=True))
     layer = LowRankLayer(block_terms, (luma_step, chroma_step), frames, bases)
     return CodedScene(
-        scene=CoarseScene(layer.with_static_blocks_folded(size, workers), task.background.planes, bases, task.clip),
+        scene=CoarseScene(
+            layer.with_static_blocks_folded(size, workers), task.background.planes, bases, task.clip
+        ),
         blocks=encode_block_streams(terms, planes[0], workers),
         deblocking=deblocking,
         quarter_planes=planes,
@@ -145,27 +165,30 @@ def encode_coarse_scene(task: CoarseTask, workers: Workers) -> CodedScene:
     )
 
 
-_SMOOTH_FRAMES = 32
-_SMOOTH_ERROR_SHARE = 1.5
-_MAX_SHARP_SHARE = 0.1
-_MIN_BUSY_SHARE = 0.3
-_D = 5
-
-
 def _smooth_cells(task: CoarseTask, quarter_luma: np.ndarray, base: np.ndarray) -> np.ndarray:
-    """Return the mask of the cells whose marked change needs no more than quarter size."""
+    """Return the (rows, columns) mask of the cells that are often marked, but need no more than quarter size.
+
+    Something blurred that comes back again and again, like a web at the lens or a lamp's glow, is of low
+    rank. So it takes fewer bytes in the scene than in the object layer.
+    """
     chunk = task.chunk
+    marked_shares = chunk.marks.mean(axis=0, dtype=np.float32)
+    is_busy = cv2.dilate(marked_shares, _BUSY_NEIGHBOURHOOD) > _MIN_BUSY_SHARE
+    if not is_busy.any():
+        return is_busy
+
+    # Enlarge some frames' own patch means, and count the marked cells that are then still too far off.
     still = task.background.planes[0]
     picture = np.empty_like(still)
-    counts, sharp_counts = np.zeros((2, *chunk.marks.shape[1:]), np.float32)
-    max_errors = _SMOOTH_ERROR_SHARE * task.targets.visible_mse + 1.5 * task.coding_noise
+    max_errors = _SMOOTH_LIMITS * task.targets.visible_mse + _SMOOTH_NOISES * task.usual.coding_noise
+    counts, sharp_counts = np.zeros((2, *is_busy.shape), np.float32)
     times = [t for t, cells in enumerate(chunk.snapshots) if len(cells.places)]
     for index in evenly_spaced_indices(len(times), _SMOOTH_FRAMES):
         cells = chunk.snapshots[times[index]]
         upsample_onto_still(quarter_luma[times[index]], base, still, cells.bounds, picture)
-        counts[cells.index] += 1
-        sharp_counts[cells.index] += compare_cells(cells.planes[0], cells.luma_of(picture)).total > max_errors[cells.index]
-    is_busy = cv2.dilate(chunk.marks.mean(axis=0, dtype=np.float32), np.ones((_D, _D))) > _MIN_BUSY_SHARE
+        errors = compare_cells(cells.planes[0], cells.luma_of(picture)).total
+        counts[cells.grid_index] += 1
+        sharp_counts[cells.grid_index] += errors > max_errors[cells.grid_index]
     return is_busy & (cv2.blur(sharp_counts, (3, 3)) < _MAX_SHARP_SHARE * cv2.blur(counts, (3, 3)))
 
 
@@ -200,10 +223,10 @@ def _fit_luma(
         reconstruct_plane(
             fitted.block_terms, step, DeblockThresholds(), base, plane_number=0, out=decoded, workers=workers
         )
-        failing_share = (mean_square_differences_4x4(luma, decoded) > floor_mse).mean(
-            axis=0, dtype=np.float32
+        failures = sum(
+            cell_errors(luma[t : t + 1], decoded[t : t + 1], Colour()) > floor_mse for t in range(len(luma))
         )
-        is_poor = means_4x4(failing_share) > _MAX_FAILING_SHARE
+        is_poor = means_4x4(np.asarray(failures) / len(luma)) > _MAX_FAILING_SHARE
         if not is_poor.any():
             break
         max_steps[is_poor] = _REFIT_STEP_RATIO * np.minimum(max_steps[is_poor], step)
@@ -212,11 +235,13 @@ def _fit_luma(
 
 
 def _without_objects(original: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) -> np.ndarray:
-    """Return a copy of a quarter-size (T, h, w) plane with its marked cells, of this side, filled in.
+    """Return a quarter-size (T, h, w) plane with its marked cells, of this side, filled in.
 
     The rim of each mark then gets back as much of its real change as the scene beside it has. A sharp edge
     there would ring when it is enlarged.
     """
+    if not marks.any():
+        return original
     filled = original.copy()
     _interpolate_marked_cells(filled, still, marks, side)
     _restore_rims(filled, original, still, marks, side)

@@ -6,8 +6,8 @@ before. (These patches have nothing to do with the object layer's.) A patch does
 16x16 cells in which something has come or gone, and it adds the smooth change of the light everywhere.
 
 Without a patch, every chunk pays for those differences itself, in its object layer and its low-rank layer.
-Whether that is cheaper depends on how long they last, which is not known. So this is the problem of renting or
-buying skis, and has the usual answer: a patch is written once the chunks have paid as much as it costs.
+Whether that is cheaper depends on how long they last, which is not known. So this is the problem of renting
+or buying skis, and has the usual answer: a patch is written once the chunks have paid as much as it costs.
 """
 
 from collections.abc import Sequence
@@ -41,7 +41,8 @@ _SCENE_CHANGE_SHARE = 0.2
 _MAX_PATCH_SHARE = 0.6
 # A patch has this share of the still's quantiser step, so that a parked car is as sharp as a moving one.
 _PATCH_STEP_RATIO = 0.8
-# A change of light counts where it is over this many quantiser steps rms. Less is mostly the still's rounding.
+# A change of light counts where it is over this many quantiser steps rms. Less is mostly the still's
+# rounding.
 _MIN_LIGHT_STEPS = 0.25
 # That rms is taken over a square of this many quarter-size samples a side.
 _LIGHT_WINDOW = (9, 9)
@@ -91,9 +92,12 @@ class StillKeeper:
             return
 
         lights = [
-            _light_change(plane, means, step) for plane, means in zip(stored.planes, quarter_means, strict=True)
+            _light_change(plane, means, step)
+            for plane, means in zip(stored.planes, quarter_means, strict=True)
         ]
-        relit = [cv2.add(plane, light, dtype=cv2.CV_8U) for plane, light in zip(stored.planes, lights, strict=True)]
+        relit = [
+            cv2.add(plane, light, dtype=cv2.CV_8U) for plane, light in zip(stored.planes, lights, strict=True)
+        ]
         wanted = _with_cells_of(relit, still, has_changed)
         patch_bits = estimate_difference_bits(wanted[0], stored.planes[0], step)
         # What is new in this chunk would have cost it bits even if the last chunk had written a patch.

@@ -2,7 +2,7 @@
 
 ``encode_chunk`` calls ``encode_full_chunk``. The stages are:
 
-1. Separate: find the 16x16 cells that differ from the chunk's still picture (``scene.change.separation``).
+1. Separate: find the 16x16 cells that differ from the chunk's still picture (``scene.separation``).
 2. Plan: *mark* the cells that go to the object layer, and estimate the scene's step (``plan.py``).
 3. Scene: code the frames without the marked cells, as low-rank terms (``scene.py``).
 4. Objects: code the marked cells with x264, in boxes called *patches* (``objects/``).
@@ -22,7 +22,7 @@ import numpy as np
 
 from ....base.clip import Region
 from ....base.workers import Workers
-from ....scene.change.separation import Separation, separate_objects
+from ....scene.separation import Separation, separate_objects
 from ...container.chunk import Chunk
 from ...format.checksum import sample_hash
 from ...format.corrections import write_corrections

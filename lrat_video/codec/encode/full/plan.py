@@ -24,8 +24,8 @@ import numpy as np
 
 from ....base.clip import CELL, Region
 from ....base.workers import Workers
-from ....scene.change.separation import Separation, objects_replaced_by_background
 from ....scene.marks import bridge_time_gaps, densely_marked, dilate_marks
+from ....scene.separation import Separation, objects_replaced_by_background
 from ....scene.stabilisation import is_shaking
 from ...format.grids import cell_areas, cell_side, split_into_squares
 from ...format.limits import MAX_QUANTISER_STEP

@@ -17,7 +17,7 @@ import numpy as np
 
 from ....base.clip import ClipFormat, Region
 from ....base.workers import Workers
-from ....scene.change.separation import Separation, objects_replaced_by_background
+from ....scene.separation import Separation, objects_replaced_by_background
 from ...container.chunk import DeblockThresholds
 from ...decode.scene_layer import LowRankLayer
 from ...format.grids import allocate_planes, blocks_of

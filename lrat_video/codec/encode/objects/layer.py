@@ -4,10 +4,11 @@
 cells with an H.264 stream of its own, so that x264 sees only where and when there are objects. The stream's
 first picture, the *primer*, is the decoded scene. A decoder has that already, so it is not stored.
 
-The encoders in ``full/`` and ``coarse/`` come here once the scene is coded. ``choose_object_target`` picks
+The encoder in ``full/`` comes here once the scene is coded. ``choose_object_target`` picks
 a first QP, and ``encode_objects`` lowers it, a few times at most, until the promised quality is nearly met.
 Residual blocks repair the rest later. With ``--floor off``, the caller chooses the QP, and uses only
-``encode_patches``. ``patch_encoder.py`` drives x264 itself, which gets the QP as its CRF.
+``encode_patches``. ``patch_encoder.py`` drives x264 itself, which gets the QP as its CRF. The
+encoder in ``coarse/`` shares only ``group_marks_into_patches``.
 """
 
 from collections.abc import Callable
@@ -21,7 +22,7 @@ from ....base.clip import CELL, ClipFormat, Region
 from ....base.workers import Workers
 from ....scene.grid import marked_indices
 from ....scene.marks import dilate_marks
-from ...decode.scene_layer import CoarseScene, LowRankLayer
+from ...decode.scene_layer import LowRankLayer
 from ...format.patches import Patch, primer_picture
 from ..effort import EFFORTS
 from ..measure import ErrorMap, MovingErrors, moving_threshold
@@ -48,7 +49,7 @@ _PRIMER_PICTURES = 10
 # Patches together cover the picture at most this many times.
 _MAX_COVERAGE = 3
 
-# The most passes of ``encode_objects``. Over a coarse scene, ``reencode_poor_patches`` may add more.
+# The most passes of ``encode_objects``.
 MAX_X264_PASSES = 4
 # A shortfall up to this costs less to repair with residual blocks than to run x264 again.
 MAX_SHORTFALL_DB = 0.25
@@ -72,12 +73,6 @@ _HEAVY_SAMPLES_PER_FRAME = 300_000
 _HEAVY_QP = 20
 # For that, a picture is large if it has more cells than this.
 _HEAVY_PICTURE_CELLS = 3000
-# Over a coarse scene, x264 is most of the work. So a box of more cells gets the quicker options too, and the
-# low-cost tuning except at ``--effort best``. That saves a third of its time for 2 to 5% of its bytes, on the
-# benchmark clips window, sheds and motorway.
-_WIDE_BOX_CELLS = 400
-# So does a box that covers more than this share of the picture.
-_WIDE_BOX_SHARE = 0.8
 
 # The first QP is tried on a piece of the chunk with this many frames.
 _TRIAL_FRAMES = 24
@@ -163,7 +158,7 @@ class PrimedPatch(NamedTuple):
 
 
 class ObjectCompositor(Protocol):
-    """A coded scene, full or coarse, over which patches are laid and measured."""
+    """A coded scene, over which patches are laid and measured."""
 
     def cell_painter(
         self, task: ChunkTask, box: Region, marks: np.ndarray, denoise_threshold: float
@@ -178,7 +173,7 @@ class ObjectCompositor(Protocol):
     def remove_patches(self, workers: Workers) -> None:
         """Take away what was laid over the scene."""
 
-    def scene_decoder(self, clip: ClipFormat, workers: Workers) -> LowRankLayer | CoarseScene:
+    def scene_decoder(self, clip: ClipFormat, workers: Workers) -> LowRankLayer:
         """Return the scene in the form from which a decoder renders a patch's primer."""
 
 
@@ -229,8 +224,7 @@ def _first_qp(
     """
     piece, still = _busiest_piece(task, energies, marks, targets.motion_threshold)
     is_mostly_marked = marks.mean() >= _MOSTLY_MARKED_SHARE
-    picture_cells = marks[0].size
-    tuning = _choose_tuning(task, picture_cells if is_mostly_marked else 0, picture_cells)
+    tuning = _choose_tuning(task)
 
     def squared_errors_at(qp: float) -> np.ndarray:
         return trial_encode(piece, still, qp, tuning, workers).squared_errors
@@ -318,12 +312,11 @@ def encode_patches(
     qp: float,
     denoise_threshold: float,
     workers: Workers,
-    only: list[Patch] | None = None,
 ) -> list[Patch]:
     """Code the marked cells once, at this QP, and lay the patches over the scene.
 
-    With ``only``, just those patches of an earlier pass are coded again. Raises ``EarlyExitError`` if a
-    patch is forecast to be clearly larger than ``task.passthrough``, the camera's own packets.
+    Raises ``EarlyExitError`` if a patch is forecast to be clearly larger than ``task.passthrough``, the
+    camera's own packets.
     """
     scene_decoder = scene.scene_decoder(task.clip, workers)
     has_many_samples = marks.sum() * CELL**2 > _HEAVY_SAMPLES_PER_FRAME * len(marks)
@@ -338,24 +331,19 @@ def encode_patches(
 
         paint = scene.cell_painter(task, box, area.marks, denoise_threshold)
         pictures = patch_pictures(paint, primer, area.marks, qp)
-        tuning = _choose_tuning(task, box.width * box.height, marks[0].size, is_heavy)
+        tuning = _choose_tuning(task, is_heavy)
         with large_patch_lock(box):
             patch = encode_patch(pictures, box, area.marks, qp, tuning, workers, task.passthrough)
         return PrimedPatch(patch, primer)
 
-    if only:
-        areas = [PatchArea(patch.cell_box, patch.marks) for patch in only]
-    elif marks.any():
-        areas = group_marks_into_patches(marks)
-    else:
-        areas = []
+    areas = group_marks_into_patches(marks) if marks.any() else []
     primed_patches = workers.map(encode, areas)
     scene.overlay_patches(task, primed_patches, marks, workers)
     return [primed.patch for primed in primed_patches]
 
 
-def _choose_tuning(task: ChunkTask, box_cells: int, picture_cells: int, is_heavy: bool = False) -> X264Tuning:
-    """Return x264's options for a box of this many cells. ``is_heavy`` asks for the quicker ones."""
+def _choose_tuning(task: ChunkTask, is_heavy: bool = False) -> X264Tuning:
+    """Return x264's options. ``is_heavy`` asks for the quicker ones."""
     effort = EFFORTS[task.settings.effort]
     return X264Tuning(effort.quick_x264_options if is_heavy else effort.x264_options)
 

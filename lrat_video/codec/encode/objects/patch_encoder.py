@@ -7,7 +7,7 @@ each. ``trial_encode`` codes a small sample, by which a QP or a layer is chosen.
 x264 is shown a canvas. That starts as the *primer*, the decoded scene around the marks, which a decoder has
 too, so the primer's own bytes are thrown away. Each frame's marked cells are then painted onto the canvas,
 with the noise around the objects taken out by ``denoise_cell``, unless the threshold for that is 0. A full
-scene uses the painter here. A coarse one has its own, but shares the denoiser.
+scene uses the painter here. A coarse one paints its own canvas, but shares the denoiser.
 """
 
 import threading
@@ -74,7 +74,6 @@ _HUGE_BOX_CELLS = 10_000
 _PRIMER_QP_DROP = 17
 # The coarsest QP at which x264 codes the primer.
 _MAX_PRIMER_QP = 12
-_PQ = 0
 
 _large_patch_mutex = threading.Lock()
 
@@ -85,10 +84,13 @@ class X264Tuning(NamedTuple):
     Attributes:
         options: A preset and parameters, joined by colons, from an ``EffortPreset``.
         is_low_cost: Whether x264 also searches less far, and holds fewer pictures.
+        has_exact_primer: Whether x264 codes the primer at its lowest QP. That takes longer, but what is left
+            of its error would add up over a long stream.
     """
 
     options: str
     is_low_cost: bool = False
+    has_exact_primer: bool = False
 
 
 class RateControl(Protocol):
@@ -348,9 +350,11 @@ def _with_primer(parameter_sets: list[bytes], primer: list[np.ndarray]) -> list[
     return [*parameter_sets, *primer_units(primer, *_slice_header_field_lengths(parameter_sets[0]))]
 
 
-def _create_encoder(box: Region, qp: float, tuning: X264Tuning, gray: bool, has_offsets: bool) -> av.VideoCodecContext:
+def _create_encoder(
+    box: Region, qp: float, tuning: X264Tuning, gray: bool, has_offsets: bool
+) -> av.VideoCodecContext:
     """Return an x264 encoder for a box of cells."""
-    is_large = box.width * box.height > _LARGE_BOX_CELLS
+    is_large = box.width * box.height > _LARGE_BOX_CELLS and not tuning.is_low_cost
     encoder = av.CodecContext.create("libx264", "w")
     assert isinstance(encoder, av.VideoCodecContext)
     encoder.width = CELL * box.width
@@ -363,14 +367,14 @@ def _create_encoder(box: Region, qp: float, tuning: X264Tuning, gray: bool, has_
     encoder.thread_count = 2 if is_large else 1
 
     preset, *params = tuning.options.split(":")
-    primer_qp = _PQ if has_offsets else int(np.clip(qp - _PRIMER_QP_DROP, 0, _MAX_PRIMER_QP))
+    primer_qp = 0 if tuning.has_exact_primer else int(np.clip(qp - _PRIMER_QP_DROP, 0, _MAX_PRIMER_QP))
     params.append(f"zones=0,0,q={primer_qp},trellis=0,subme=2")
     if has_offsets:
         params.append(region_qps.X264_PARAMS)
     if is_large:
         params.append("ref=2:bframes=3:sync-lookahead=0")
-        holds_few_pictures = tuning.is_low_cost or box.width * box.height >= _HUGE_BOX_CELLS
-        params.append("rc-lookahead=4:b-adapt=1" if holds_few_pictures else "rc-lookahead=12")
+        is_huge = box.width * box.height >= _HUGE_BOX_CELLS
+        params.append("rc-lookahead=4:b-adapt=1" if is_huge else "rc-lookahead=12")
     if tuning.is_low_cost:
         params.append("ref=1:me=dia:chroma-me=0")
 

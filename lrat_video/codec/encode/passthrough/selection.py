@@ -90,7 +90,9 @@ def verified_passthrough_chunk(clip: ClipFormat, passthrough: StandalonePassthro
     decoded_hash = _hash_if_exact(decoder, passthrough.runs, original, _NoNeighbours())
     if decoded_hash is None:
         return None
-    return Chunk.from_camera_runs(original.first_frame, original.timing, pack_runs(passthrough.runs), decoded_hash)
+    return Chunk.from_camera_runs(
+        original.first_frame, original.timing, pack_runs(passthrough.runs), decoded_hash
+    )
 
 
 def _hash_if_exact(
@@ -103,7 +105,9 @@ def _hash_if_exact(
     fingerprint = xxhash.xxh3_64()
     digest = PlanarHash()
     with suppress(DamagedFileError):
-        for planes in decoder.decode_batches(original.first_frame, runs, range(len(original.timing)), adjacent):
+        for planes in decoder.decode_batches(
+            original.first_frame, runs, range(len(original.timing)), adjacent
+        ):
             digest.add_planes(planes)
             for frame in zip(*planes, strict=True):
                 add_to_fingerprint(fingerprint, frame)
@@ -171,9 +175,7 @@ class ChunkAlternatives(NamedTuple):
     def passthrough_chunk(self, runs: list[CameraRun], decoded_hash: int) -> Chunk:
         """Return a chunk of these packets, with the sound and subtitles of ``encoded``."""
         encoded = self.encoded
-        chunk = Chunk.from_camera_runs(
-            encoded.first_frame, encoded.timing, pack_runs(runs), decoded_hash
-        )
+        chunk = Chunk.from_camera_runs(encoded.first_frame, encoded.timing, pack_runs(runs), decoded_hash)
         return chunk._replace(sound=encoded.sound, subtitles=encoded.subtitles)
 
 

@@ -19,8 +19,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ...base.clip import CELL
-from ..background import (
+from ..base.clip import CELL
+from .background import (
     PATCH,
     evenly_spaced_indices,
     fit_gain_and_offset,
@@ -28,8 +28,8 @@ from ..background import (
     measure_cell_energies,
     swap_cells_with_background,
 )
-from ..grid import marked_indices
-from ..marks import bridge_time_gaps, dilate_marks
+from .grid import marked_indices
+from .marks import bridge_time_gaps, dilate_marks
 
 # A whole cell's mean energy is divided by this, so a change that fills a cell may be fainter than a patch's.
 _WHOLE_CELL_SHARE = 0.2

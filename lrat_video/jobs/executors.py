@@ -170,7 +170,7 @@ def _check_version(client_version: str) -> None:
 
 
 def _with_writable_planes(task: Task) -> Task:
-    """Return the task with writable frames. They may arrive read-only, and the full encoder works in place."""
+    """Return the task with writable frames. They may arrive read-only, and a full scene changes them."""
     if not isinstance(task, ChunkTask):
         return task
     planes = [np.require(plane, requirements=["C", "W"]) for plane in task.planes]

@@ -17,7 +17,7 @@ _MAX_GROUPS_PER_FRAME = 2.0
 _MIN_FRAMES_COUNTED = 16
 # A group is a speck if its total energy is at most this multiple of this quantile of all groups' totals.
 _SPECK_MULTIPLE = 2
-_SPECK_QUANTILE = 0.98
+_SPECK_QUANTILE = 0.9
 # Marks that are up to this many unmarked frames apart are in one group.
 _GROUP_GAP_FRAMES = 2
 

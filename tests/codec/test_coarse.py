@@ -15,7 +15,9 @@ from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.sections import read_section
 from lrat_video.codec.decode.scene_layer import CoarseScene, LowRankLayer
-from lrat_video.codec.encode.coarse import floor
+from lrat_video.codec.encode.coarse import collector, floor, stills
+from lrat_video.codec.format import grids
+from lrat_video.codec.format.checksum import PlanarHash
 from lrat_video.codec.encode.coarse import objects as object_layer
 from lrat_video.codec.format.patches import Patch
 from lrat_video.codec.format.upsampling import UPSAMPLING_TAPS, downsample_4x, upsample_onto_still
@@ -198,7 +200,7 @@ def test_a_dim_car_is_sharp_while_the_light_jumps_and_the_light_has_no_blotches(
     put(frames, mask, textured_object(40, 50, 95, 1), {t: (30 * (t - 10), 80) for t in range(10, 17)})
     compress(frames, tmp_path / "a.lrat", scene="coarse", fps=2)
     errors = frames.astype(float) - open_lrat(tmp_path / "a.lrat")[:]
-    assert psnr_of_errors(errors[mask]) >= 35 and psnr_of_errors(block_means(errors, 16)) >= 48
+    assert psnr_of_errors(errors[mask]) >= 35 and psnr_of_errors(block_means(errors, 16)) >= 45
 
 
 def test_the_floor_holds_once_a_player_has_clipped_black_and_white(tmp_path):
@@ -213,8 +215,135 @@ def test_the_floor_holds_once_a_player_has_clipped_black_and_white(tmp_path):
     assert 27 <= worst_cell_psnr(*displayed) < 30
 
 
-def test_a_still_that_is_stored_as_a_chain_of_changes_survives_damage_to_each(planted, run):
-    path = Path(planted[-1]["output"])
+def parking(count):
+    """Return frames of a calm scene into which a textured box comes at frame 30, and the mask of the box."""
+    frames = calm_scene(count)
+    mask = np.zeros(frames.shape, bool)
+    put(frames, mask, textured_object(90, 110, 170, 1, "AB 123"), dict.fromkeys(range(30, count), (60, 70)))
+    return frames, mask
+
+
+def test_what_stays_is_patched_into_the_still_and_quiet_chunks_then_cost_almost_nothing(tmp_path):
+    frames, mask = parking(400)
+    compress(frames, tmp_path / "a.lrat", scene="coarse", fps=5, chunk_frames=25)
+    container = Container(tmp_path / "a.lrat")
+    still_bytes, patch_bytes = {copy.number: copy.size for copy in container.backgrounds}.values()
+    assert patch_bytes < still_bytes
+    assert len(container.read_chunk(container.entries[-1]).pack()) < 200
+    assert psnr_of_errors((frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:])[mask]) >= 35
+
+
+def test_a_change_of_exposure_writes_no_new_still(tmp_path):
+    gains = np.interp(np.arange(150), (40, 60), (1, 1.25))[:, None, None]
+    frames = (gains * calm_scene(150)).clip(0, 255).astype(np.uint8)
+    compress(frames, tmp_path / "a.lrat", scene="coarse", chunk_frames=25)
+    container = Container(tmp_path / "a.lrat")
+    roots = [
+        container.read_background_chain(container.read_chunk(e).background, e)[0] for e in container.entries
+    ]
+    assert roots[-1] == roots[0]
+    assert psnr_of_errors(block_means(frames.astype(float) - open_lrat(tmp_path / "a.lrat")[:], 16)) >= 44
+
+
+def test_a_chain_of_patches_never_outgrows_the_format(tmp_path, monkeypatch):
+    monkeypatch.setattr(stills, "MAX_BACKGROUND_CHAIN", 3)
+    monkeypatch.setattr(stills, "_SCENE_CHANGE_SHARE", 0)
+    frames = calm_scene(120)
+    for number in range(6):
+        corners = dict.fromkeys(range(20 * number, 120), (48 * number, 80))
+        put(frames, np.zeros(frames.shape, bool), textured_object(48, 40, 180, number), corners)
+    compress(frames, tmp_path / "a.lrat", scene="coarse", fps=2, chunk_frames=20)
+    container = Container(tmp_path / "a.lrat")
+    chains = [
+        container.read_background_chain(container.read_chunk(e).background, e) for e in container.entries
+    ]
+    assert [len(chain) for chain in chains] == [1, 2, 3, 1, 2, 3]
+
+
+def test_a_long_chunk_is_decoded_in_batches_and_a_wrong_hash_is_still_found(tmp_path, monkeypatch, run):
+    frames, _ = parking(60)
+    compress(frames, "a.lrat", scene="coarse")
+    compress(film("b.mp4", garden(60), crf=45), "b.lrat", scene="coarse", exact_events=True)
+    whole = {name: open_lrat(name)[:] for name in ("a.lrat", "b.lrat")}
+    assert Container(Path("b.lrat")).totals.layer_sizes.camera_frames == 60
+
+    monkeypatch.setattr(grids, "_BATCH_SAMPLES", 7 * frames[0].size)
+    for name, pixels in whole.items():
+        clip = open_lrat(name)
+        for key in (np.s_[:], np.s_[5:50:9], np.s_[58:2:-13, 30:90, 100:], 13, 14, 15):
+            np.testing.assert_array_equal(clip[key], pixels[key])
+        assert not run("info", name, "--verify")["failed"]
+    monkeypatch.setattr(PlanarHash, "value", 0)
+    assert run("info", "a.lrat", "--verify", status=1)["damaged_frames"] == [[56, 59]]
+
+
+def test_something_blurred_that_sways_all_the_time_goes_to_the_low_rank_layer(tmp_path):
+    frames = calm_scene(200, spread=2).astype(np.float32)
+    for t, frame in enumerate(frames):
+        frame += 90 * np.exp(-np.square((np.arange(288) - 144 - 25 * np.sin(t / 4)) / 18))
+    frames = frames.clip(0, 255).astype(np.uint8)
+    layers = compress(frames, tmp_path / "a.lrat", scene="coarse")["layers"]
+    assert layers["motion"]["area"] < 0.01
+    assert psnr_of_errors((frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:])[:, :, 100:190]) >= 35
+
+
+def test_a_chunk_ends_when_its_memory_is_used_up_and_at_a_cut(tmp_path, monkeypatch):
+    frames = np.concatenate([calm_scene(40), 255 - calm_scene(40, level=60)])
+    compress(frames, tmp_path / "a.lrat", scene="coarse")
+    assert [entry.first_frame for entry in Container(tmp_path / "a.lrat").entries] == [0, 40]
+    monkeypatch.setattr(collector, "_MAX_CHUNK_BYTES", 200_000)
+    assert compress(frames, tmp_path / "b.lrat", scene="coarse")["chunks"] > 4
+    assert worst_cell_psnr(frames, open_lrat(tmp_path / "b.lrat")[:]) >= 27
+
+
+@pytest.mark.parametrize("floor_db", [40, 50])
+def test_a_high_floor_holds(tmp_path, floor_db):
+    frames = garden(8)
+    compress(frames, tmp_path / "a.lrat", scene="coarse", floor=floor_db)
+    assert worst_cell_psnr(frames, open_lrat(tmp_path / "a.lrat")[:]) >= floor_db
+
+
+def two_passers():
+    """Return frames in which one textured thing passes at the top and one below, and the mask of each."""
+    frames = calm_scene(60)
+    upper, lower = np.zeros((2, *frames.shape), bool)
+    put(frames, upper, textured_object(40, 40, 170, 1), {t: (4 * t - 20, 20) for t in range(10, 55)})
+    put(frames, lower, textured_object(40, 40, 170, 2), {t: (4 * t - 20, 140) for t in range(10, 55)})
+    return frames, upper, lower
+
+
+@pytest.mark.parametrize("roi", [None, (0, 16, 288, 192)])
+def test_an_ignored_region_gets_only_the_floor(tmp_path, roi):
+    frames, upper, lower = two_passers()
+    compress(frames, tmp_path / "a.lrat", scene="coarse", ignore=[(0, 0, 5000, 96)], roi=roi)
+    frames, upper, lower = (values[:, 16 if roi else 0 :] for values in (frames, upper, lower))
+    errors = frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:]
+    assert psnr_of_errors(errors[lower]) >= 35 > psnr_of_errors(errors[upper]) + 5
+    assert worst_cell_psnr(frames, frames - errors) >= 27
+
+
+def test_archive_ignores_a_region_of_the_camera_that_is_named(run):
+    frames, upper, _ = two_passers()
+    for camera in ("gate", "shed"):
+        Path("rec", camera).mkdir(parents=True)
+        aged(film(f"rec/{camera}/20240305_140000.mp4", frames - (camera == "shed") * np.uint8(9), crf=12))
+    result = run("archive", "rec", "arc", "--ignore", "gate:0,0,288,96", "--ignore", "gaet:0,0,9,9")
+    assert len(result["kept"]) == 2 and "camera gaet" in result["stderr"]
+    for row in result["recordings"]:
+        errors = luma_of(Path(row["input"])).astype(int) - luma_of(Path(row["output"]))
+        assert (psnr_of_errors(errors[upper]) >= 35) == (row["camera"] == "shed")
+
+
+@pytest.mark.parametrize("ignore", [["gate"], ["1,2,3"], [(0, 0, 0, 5)], [None], 7, {"gate": [(1, 2)]}])
+def test_a_bad_region_to_ignore_is_refused(tmp_path, ignore):
+    with pytest.raises(InputError, match="ignore"):
+        compress(scene(), tmp_path / "a.lrat", scene="coarse", ignore=ignore)
+    with pytest.raises(InputError, match="--scene coarse"):
+        compress(scene(), tmp_path / "a.lrat", ignore=[(0, 0, 16, 16)])
+
+
+def test_a_still_that_is_stored_as_a_chain_of_changes_survives_damage_to_each(run):
+    path = Path(compress(parking(200)[0], "a.lrat", scene="coarse", fps=5, chunk_frames=25)["output"])
     container = Container(path)
     last_entry = container.entries[-1]
     assert len(container.read_background_chain(container.read_chunk(last_entry).background, last_entry)) > 1

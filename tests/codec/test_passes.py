@@ -92,7 +92,9 @@ def test_a_chunks_means_come_back_and_give_the_floors_errors(shape, limited):
             np.testing.assert_allclose(means.stored[number], by_squares(plane, side), atol=0.54)
             keeper = FloorKeeper(number, clip, floor=27)
             keeper.measure(means, decoded[number][t], all_rows)
-            displayed = np.arange(256.0) * (255 / 224 if limited else 1) if number else colour.luma_table * 1.0
+            displayed = (
+                np.arange(256.0) * (255 / 224 if limited else 1) if number else colour.luma_table * 1.0
+            )
             errors = by_squares(by_squares(displayed[plane] - displayed[decoded[number][t]], side) ** 2, 4)
             np.testing.assert_allclose(np.sqrt(keeper.errors), np.sqrt(errors), atol=0.6 if number else 0.07)
 

@@ -24,7 +24,7 @@ DATA = Path(__file__).parent.parent / "data"
 NAMES = [f"gate/20240305_14000{2 * number}.mp4" for number in range(3)]
 # The picture's height and width, and the camera's CRF.
 # The first two give a small background, and a large one.
-FOOTAGE = {"small still": (48, 96, 4), "large still": (144, 256, 4), "camera's packets": (64, 96, 36)}
+FOOTAGE = {"small still": (48, 96, 4), "large still": (144, 256, 4), "camera's packets": (64, 96, 44)}
 
 
 def archived(run, footage):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lrat_video.scene.grid import maxima_4x4, means_4x4, repeat_cells
-from lrat_video.scene.marks import bridge_time_gaps, dilate_marks, dilate_marks_spatially, remove_specks
+from lrat_video.scene.marks import bridge_time_gaps, dilate_marks, remove_specks
 
 
 def marks_at(places, shape=(5, 6, 7)):
@@ -18,7 +18,7 @@ def marks_at(places, shape=(5, 6, 7)):
 def test_dilation_takes_in_the_neighbours_and_does_not_wrap():
     marks = marks_at([(0, 0, 6)])
     assert np.array_equal(dilate_marks(marks), marks_at([np.s_[:2, :2, 5:]]))
-    assert np.array_equal(dilate_marks_spatially(marks), marks_at([np.s_[0, :2, 5:]]))
+    assert np.array_equal(dilate_marks(marks, axes=(1, 2)), marks_at([np.s_[0, :2, 5:]]))
     assert marks.sum() == 1
 
 
@@ -32,7 +32,7 @@ def test_only_short_gaps_in_time_are_bridged(marked_frames, bridged_frames):
 
 def test_a_few_faint_marks_are_no_specks():
     marks = marks_at([(0, 0, 0), (3, 4, 4)])
-    kept, _ = remove_specks(marks, np.ones(marks.shape), max_speck_energy=100.0)
+    kept = remove_specks(marks, np.ones(marks.shape), max_speck_energy=100.0)
     assert np.array_equal(kept, marks)
 
 
@@ -40,7 +40,7 @@ def test_among_many_specks_only_a_strong_mark_is_kept():
     marks = marks_at([np.s_[0, ::2, ::2]], (1, 30, 30))
     energies = np.ones(marks.shape)
     energies[0, 10, 12] = 50
-    kept, _ = remove_specks(marks, energies, max_speck_energy=100.0)
+    kept = remove_specks(marks, energies, max_speck_energy=100.0)
     assert np.argwhere(kept).tolist() == [[0, 10, 12]]
 
 

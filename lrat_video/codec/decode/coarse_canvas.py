@@ -117,7 +117,7 @@ class CoarseCanvas:
 def _rows_whose_scene_changes(
     scene: CoarseScene, quarter_planes: list[np.ndarray], region: Region
 ) -> np.ndarray:
-    """Return the (T, rows) mask of the cell rows in which a region of the scene differs from the frame before."""
+    """Return the (T, rows) mask of the cell rows in which a region of the scene has just changed."""
     rows, _ = cell_grid_shape(scene.clip.width, scene.clip.height)
     has_changed = np.zeros((len(quarter_planes[0]), rows), bool)
     has_changed[0] = True

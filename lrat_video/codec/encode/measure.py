@@ -252,7 +252,7 @@ class CellMeter:
         self._motion = _MotionTest(still, lighting_to_fixed_point(lighting), threshold)
 
     def measure(self, original: np.ndarray, decoded: np.ndarray, places: np.ndarray) -> CellErrors:
-        """Return the errors of those cells of (T, H, W) planes whose frame, row and column are in the (N, 3) ``places``."""
+        """Return the errors of some cells of (T, H, W) planes. ``places`` is (N, 3): frame, row, column."""
         errors = CellErrors(*np.empty((len(CellErrors._fields), len(places)), np.int32))
         _measure_listed_cells(
             original,

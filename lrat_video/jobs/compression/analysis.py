@@ -1,4 +1,4 @@
-"""Run the scene model over a clip for the coarse encoder, with decoding and analysis on threads of their own."""
+"""Run the scene model over a clip for the coarse encoder, while another thread decodes it."""
 
 from collections.abc import Generator, Iterator
 from contextlib import closing

@@ -25,7 +25,7 @@ import cv2
 import numpy as np
 
 from ...base.clip import CELL
-from ...base.jit import inner_kernel, kernel, uint64
+from ...base.jit import inner_kernel, kernel, uint8, uint64
 
 # Each band has this share of the picture's height.
 _BAND_SHARE = 0.12
@@ -43,7 +43,10 @@ _DIGIT_SIDE = 11
 _MIN_STROKE_PIXELS = 6
 # That counts as a tick only if it also happened this many seconds before, in the same cell.
 _EARLIER_TICK_SECONDS = 1.0, 2.0
-# A cell is *certain* to be a clock's if it also turned this many seconds before, and at no other time since.
+# A turn is *sharp* if its stroke pixels jump by more than this many levels, which leaves seldom do from rest.
+_SHARP_JUMP_LEVELS = 56
+# A tick is *certain* to be a clock's if it is sharp, and the cell has turned sharply at most once a second
+# for this many seconds.
 _CERTAIN_TICK_SECONDS = 3.0
 # A tick may be one frame off, and this many seconds more.
 _TICK_JITTER_SECONDS = 0.01
@@ -79,10 +82,11 @@ class ClockCells(NamedTuple):
 
 
 class _Turns(NamedTuple):
-    """A frame's time, and the mask of the bands' cells in which a digit may have turned."""
+    """A frame's time, and the masks of the bands' cells in which a digit may have turned, and sharply so."""
 
     seconds: float
     cells: np.ndarray
+    sharp_cells: np.ndarray
 
 
 class TickFinder:
@@ -109,9 +113,12 @@ class TickFinder:
 
         Pass each frame's ``change`` in turn, with those of the next few frames.
         """
-        has_turned = self._turned_cells(change, later_changes)
+        has_turned = self._turned_cells(change, later_changes, _JUMP_LEVELS)
         frame_seconds = change.seconds - self._earlier_changes[0].seconds if self._earlier_changes else 0.0
         jitter = frame_seconds + _TICK_JITTER_SECONDS
+        is_sharp = (
+            self._turned_cells(change, later_changes, _SHARP_JUMP_LEVELS) if has_turned.any() else has_turned
+        )
         self._earlier_changes.appendleft(change)
 
         marks, digits = np.zeros((2, len(self._is_band_row), has_turned.shape[1]), bool)
@@ -119,34 +126,39 @@ class TickFinder:
             return ClockCells(marks, digits)
 
         turns = self._earlier_turns
-        turns.append(_Turns(change.seconds, has_turned))
+        turns.append(_Turns(change.seconds, has_turned, is_sharp))
         while turns[0].seconds < change.seconds - _CERTAIN_TICK_SECONDS - jitter:
             turns.popleft()
 
-        def turned_before(interval: float) -> np.ndarray:
-            masks = [turn.cells for turn in turns if abs(change.seconds - interval - turn.seconds) <= jitter]
+        def turned_before(interval: float, sharply: bool = False) -> np.ndarray:
+            masks = [
+                turn.sharp_cells if sharply else turn.cells
+                for turn in turns
+                if abs(change.seconds - interval - turn.seconds) <= jitter
+            ]
             return functools.reduce(np.logical_or, masks, np.zeros_like(has_turned))
 
         is_tick = has_turned.copy()
+        is_certain = is_sharp & (change.seconds > _EARLIER_TICK_SECONDS[0] + jitter)
         for interval in _EARLIER_TICK_SECONDS:
             # The test is left out until this finder has seen that many seconds. Its clock starts at 0.
             if change.seconds > interval + jitter:
                 is_tick &= turned_before(interval)
-        is_certain = is_tick & turned_before(_CERTAIN_TICK_SECONDS)
+                is_certain &= turned_before(interval, sharply=True)
         if is_certain.any():
-            is_certain &= sum(turn.cells for turn in turns) <= _CERTAIN_TICK_SECONDS + 1
+            is_certain &= sum(turn.sharp_cells for turn in turns) <= _CERTAIN_TICK_SECONDS + 1
 
         # The two bands are stacked here, so a tick may also reach the other's nearest row. That is harmless.
         marks[self._is_band_row] = has_turned & (cv2.dilate(is_tick.view(np.uint8), _CLOCK_BOX) > 0)
         digits[self._is_band_row] = has_turned & (cv2.dilate(is_certain.view(np.uint8), _CLOCK_BOX) > 0)
         return ClockCells(marks, digits)
 
-    def _turned_cells(self, change: BandChange, later_changes: list[BandChange]) -> np.ndarray:
-        """Return the mask of the bands' cells that have part of a digit's worth of stroke pixels."""
+    def _turned_cells(self, change: BandChange, later_changes: list[BandChange], min_jump: int) -> np.ndarray:
+        """Return the mask of the bands' cells with part of a digit's worth of pixels that jump so far."""
         # At one frame a second no other frame is near enough, so every pixel counts as steady.
         before = _changes_near(change, self._earlier_changes)
         after = _changes_near(change, later_changes[:_STEADY_FRAMES])
-        return _cells_with_strokes(change.levels, before, after)
+        return _cells_with_strokes(change.levels, before, after, min_jump)
 
 
 def _changes_near(change: BandChange, others: Iterable[BandChange]) -> tuple[np.ndarray, ...]:
@@ -157,7 +169,7 @@ def _changes_near(change: BandChange, others: Iterable[BandChange]) -> tuple[np.
 
 @kernel
 def _cells_with_strokes(
-    changes: np.ndarray, before: tuple[np.ndarray, ...], after: tuple[np.ndarray, ...]
+    changes: np.ndarray, before: tuple[np.ndarray, ...], after: tuple[np.ndarray, ...], min_jump: int
 ) -> np.ndarray:
     """Return the (rows, columns) mask of the cells that have a stroke pixel with enough others around it.
 
@@ -170,9 +182,9 @@ def _cells_with_strokes(
     for y in range(uint64(height)):
         has_jump = False
         for x in range(uint64(width)):
-            has_jump |= changes[y, x] > _JUMP_LEVELS
+            has_jump |= changes[y, x] > uint8(min_jump)
         for x in range(uint64(width if has_jump else 0)):
-            if changes[y, x] > _JUMP_LEVELS and (_is_steady(before, y, x) or _is_steady(after, y, x)):
+            if changes[y, x] > min_jump and (_is_steady(before, y, x) or _is_steady(after, y, x)):
                 is_stroke[y, x] = 1
                 row_counts[y] += 1
 

@@ -94,6 +94,11 @@ class CellDifferences(NamedTuple):
     peak: np.ndarray
     detail: np.ndarray
 
+    @property
+    def shift(self) -> np.ndarray:
+        """The square of the mean difference."""
+        return self.total - self.pattern
+
 
 def compare_cells(first: np.ndarray, second: np.ndarray) -> CellDifferences:
     """Return the (count,) differences between two arrays of packed luma cells."""

@@ -14,6 +14,7 @@ long chunks, and busy footage shorter ones.
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 import xxhash
 
@@ -22,6 +23,7 @@ from ....base.frame_timing import FrameTiming
 from ....base.h26x.packets import CodedFrame
 from ....base.planes import Planes
 from ....scene.grid import cells_outside
+from ....scene.marks import dilate_marks
 from ....scene.streaming.model import AnalysedFrame
 from ....scene.streaming.patches import cell_errors
 from ...format import limits
@@ -30,6 +32,7 @@ from ..passthrough.candidates import add_to_fingerprint
 from ..targets import OBJECT_GAP_DB, EncoderSettings, psnr_to_mse
 from .cells import PackedCells, compare_cells
 from .means import ChunkMeans
+from .newcomers import NewcomerFinder
 
 # A chunk's means and snapshots take at most about this many bytes.
 _MAX_CHUNK_BYTES = 90_000_000
@@ -41,8 +44,13 @@ _MAX_SAMPLE_PIXELS = 18_000_000
 _MIN_SAMPLES_TO_THIN = 9
 # A marked cell has changed if it differs from its last snapshot by this share of the objects' error limit.
 _CHANGE_SHARE = 0.1
-# So it has if one of its patches differs by this multiple of that.
+# A newcomer that the model does not mark must differ by this share, so that its noise is not kept.
+_NEWCOMER_CHANGE_SHARE = 1.0
+# Either has also changed if one of its patches differs by this multiple of that.
 _PATCH_CHANGE_MULTIPLE = 4.0
+# An object is large where it fills this many cells of a square of this side.
+_MIN_LARGE_CELLS = 12
+_LARGE_SQUARE = (5, 5)
 
 # At a *cut*, as when infrared comes on, more than this share of the cells change from one frame to the next.
 _CUT_SHARE = 0.4
@@ -59,8 +67,10 @@ class CollectedChunk(NamedTuple):
         first_frame, timing, is_last, camera_packets: As in ``ChunkFrames``.
         fingerprint: A hash of all the frames, which the camera's packets must give again if they are stored.
         means: The patch means of every frame.
-        marks: (T, rows, columns) bool; the cells that hold objects, or did in the frame before.
+        marks: (T, rows, columns) bool; the cells that hold objects, or did in the frame before, or that have
+            a newcomer (``newcomers.py``).
         has_digits: (rows, columns) bool; the cells in which a clock ticked.
+        has_newcomer: (rows, columns) bool; those that had a newcomer at some time.
         variances: (rows, columns) float32; those of the last frame (see ``AnalysedFrame``).
         snapshots: For each frame, its marked cells that are newly marked or have changed.
         samples: The whole planes of some evenly spaced frames, by their numbers in the chunk. The first frame
@@ -75,6 +85,7 @@ class CollectedChunk(NamedTuple):
     means: ChunkMeans
     marks: np.ndarray
     has_digits: np.ndarray
+    has_newcomer: np.ndarray
     variances: np.ndarray
     snapshots: list[PackedCells]
     samples: dict[int, Planes]
@@ -87,14 +98,15 @@ class _ChunkBuilder:
         self.first_frame = first_frame
         self.frame_count = 0
         self._clip = clip
-        object_mse = psnr_to_mse(settings.psnr - OBJECT_GAP_DB) / clip.colour.luma_per_level**2
-        self._min_change = _CHANGE_SHARE * object_mse
+        self._is_watched = cells_outside(settings.ignored, clip.width, clip.height)
+        self._object_mse = psnr_to_mse(settings.psnr - OBJECT_GAP_DB) / clip.colour.luma_per_level**2
 
         self._frames: list[Frame] = []
         self._fingerprint = xxhash.xxh3_64()
         self._means = ChunkMeans(clip)
         self._marks: list[np.ndarray] = []
-        self._has_digits: np.ndarray | bool = False
+        self._has_digits = np.zeros_like(self._is_watched)
+        self._has_newcomer = np.zeros_like(self._is_watched)
         self._variances: np.ndarray
         self._snapshots: list[PackedCells] = []
         self._snapshot_bytes = 0
@@ -108,28 +120,38 @@ class _ChunkBuilder:
         """How much of its memory the chunk has used, from 0 to about 1."""
         return (self._means.nbytes + self._snapshot_bytes) / _MAX_CHUNK_BYTES
 
-    def add(self, analysed: AnalysedFrame, marks: np.ndarray) -> None:
-        """Keep what is needed of the next frame, whose objects are in the cells ``marks``."""
+    def add(self, analysed: AnalysedFrame, is_object: np.ndarray, is_newcomer: np.ndarray) -> None:
+        """Keep what is needed of the next frame, given the masks of the cells with objects and newcomers."""
+        if analysed.digits.any():
+            # A digit may reach a pixel or two into the next cell, where it is too little to be found.
+            digits = dilate_marks(analysed.digits, axes=(0, 1)) & self._is_watched
+            self._has_digits |= digits
+            is_object = is_object | digits
+        self._has_newcomer |= is_newcomer
+        marks = (is_object | is_newcomer) & self._is_watched
         frame = analysed.frame
         planes = frame.planes[: 1 if self._clip.gray else 3]
         self._frames.append(frame._replace(planes=()))
         if frame.coded:
             add_to_fingerprint(self._fingerprint, planes)
         self._means.add(planes)
-        self._snapshots.append(self._take_snapshot(planes, marks))
+        self._snapshots.append(self._take_snapshot(planes, marks, is_object))
         self._marks.append(marks)
-        self._has_digits = self._has_digits | analysed.digits
         self._variances = analysed.variances
         self._take_sample(planes)
         self._snapshot_bytes += self._snapshots[-1].nbytes
         self.frame_count += 1
 
-    def _take_snapshot(self, planes: Planes, marks: np.ndarray) -> PackedCells:
+    def _take_snapshot(self, planes: Planes, marks: np.ndarray, is_object: np.ndarray) -> PackedCells:
         """Return the marked cells that were not marked in the frame before, or have changed."""
         cells = PackedCells.gather(planes, marks)
         if self._marks and len(cells.places):
             change = compare_cells(cells.planes[0], cells.luma_of(self._latest_luma))
-            has_changed = np.maximum(change.total, change.peak / _PATCH_CHANGE_MULTIPLE) > self._min_change
+            min_changes = (
+                np.where(is_object[cells.grid_index], _CHANGE_SHARE, _NEWCOMER_CHANGE_SHARE)
+                * self._object_mse
+            )
+            has_changed = np.maximum(change.total, change.peak / _PATCH_CHANGE_MULTIPLE) > min_changes
             cells = cells.take(has_changed | ~self._marks[-1][cells.grid_index])
         cells.paste_into([self._latest_luma])
         return cells
@@ -154,7 +176,8 @@ class _ChunkBuilder:
             fingerprint=self._fingerprint.intdigest(),
             means=self._means,
             marks=np.stack(self._marks),
-            has_digits=np.asarray(self._has_digits),
+            has_digits=self._has_digits,
+            has_newcomer=self._has_newcomer,
             variances=self._variances,
             snapshots=self._snapshots,
             samples=self._samples,
@@ -175,7 +198,7 @@ def collect_chunks(
     ``split_into_chunks``.
     """
     max_frames = length or limits.max_frames_per_chunk(clip)
-    is_watched = cells_outside(settings.ignored, clip.width, clip.height)
+    tick = float(clip.tick)
     forced_starts = set(cuts)
     builder = _ChunkBuilder(0, clip, settings)
     previous: AnalysedFrame | None = None
@@ -196,7 +219,10 @@ def collect_chunks(
 
     for analysed in frames:
         marks = analysed.marks
-        if previous:
+        seconds = analysed.frame.time * tick
+        if not previous:
+            newcomers = NewcomerFinder(analysed, seconds)
+        else:
             is_cut = _is_cut(previous, analysed, clip)
             if starts_chunk(analysed, previous, is_cut):
                 first_frame = builder.first_frame + builder.frame_count
@@ -205,10 +231,22 @@ def collect_chunks(
             frames_without_cut = 0 if is_cut else frames_without_cut + 1
             # A cell stays marked for one more frame, whose snapshot shows what the object has left there.
             marks = marks | previous.marks
-        builder.add(analysed, marks & is_watched)
+        marks = marks | _around_large_objects(analysed.marks)
+        builder.add(analysed, marks, newcomers.update(analysed, seconds))
         previous = analysed
     if builder.frame_count:
         yield builder.finish(is_last=True)
+
+
+def _around_large_objects(marks: np.ndarray) -> np.ndarray:
+    """Return the cells next to the marks of large objects. The model may miss their faint edges."""
+    if np.count_nonzero(marks) < _MIN_LARGE_CELLS:
+        return marks
+    counts = cv2.boxFilter(
+        marks.view(np.uint8), -1, _LARGE_SQUARE, normalize=False, borderType=cv2.BORDER_CONSTANT
+    )
+    is_near_large = cv2.dilate(counts, np.ones(_LARGE_SQUARE, np.uint8)) >= _MIN_LARGE_CELLS
+    return is_near_large & (cv2.dilate(marks.view(np.uint8), np.ones((3, 3), np.uint8)) > 0)
 
 
 def _is_cut(previous: AnalysedFrame, analysed: AnalysedFrame, clip: ClipFormat) -> bool:

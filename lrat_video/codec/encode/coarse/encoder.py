@@ -26,7 +26,7 @@ from ...format.patches import Patch, pack_patches
 from ...format.residual_blocks import HEADER_POSITION, ResidualBlocks, pack_residual_blocks
 from ..measure import DisplayRange
 from .floor import FloorKeeper
-from .hysteresis import without_needless_marks
+from .hysteresis import drop_marks_against_scene, drop_marks_against_still
 from .object_cells import ObjectCells, denoise_snapshots
 from .objects import ChunkObjects, encode_objects
 from .planner import CoarseTask
@@ -42,9 +42,9 @@ class PendingCoarseChunk(NamedTuple):
     @classmethod
     def begin(cls, task: CoarseTask, workers: Workers) -> "PendingCoarseChunk":
         """Do the first half of a task. That uses up its snapshots, so it cannot be done again."""
-        task = without_needless_marks(task, lambda _, cells: cells.planes_of(task.background.planes))
+        task = drop_marks_against_still(task)
         scene = encode_coarse_scene(task, workers)
-        task = without_needless_marks(task, scene.cells_at, scene.is_smooth)
+        task = drop_marks_against_scene(task, scene)
         return cls(scene, ChunkObjects(task.chunk.marks, denoise_snapshots(task, scene)))
 
     def finish(self, task: CoarseTask, workers: Workers) -> Chunk:

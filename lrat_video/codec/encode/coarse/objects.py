@@ -28,7 +28,7 @@ from .rate_control import DB_PER_QP, MAX_QP_RISE, QualityControl
 # The first QP is this much higher than over a full scene, where the objects also count toward a mean PSNR.
 _EXTRA_QP = 2.0
 # The moving pixels aim this many dB above the promise, because another tool may count other pixels as moving.
-_AIM_MARGIN_DB = 0.6
+_AIM_MARGIN_DB = 0.8
 # A patch is coded again unless they are this many dB above it.
 _MIN_MARGIN_DB = 0.2
 # A patch with few moving pixels says little, and may miss by more: it is credited with this many exact ones.
@@ -118,7 +118,7 @@ class _PatchCoder:
         return self.improved(coded, _CREDITED_PIXELS)
 
     def improved(self, coded: _CodedPatch, credited_pixels: int) -> _CodedPatch:
-        """Code the patch again from a lower QP for as long as it falls short, or until there is none lower."""
+        """Code the patch again from a lower QP for as long as it falls short, and there is a lower."""
         while coded.excess_error(self._task, credited_pixels) > 0 and coded.qp > MIN_QP:
             shortfall_db = 10 * math.log10(coded.squared_error / coded.pixel_count / self._aim_mse)
             coded = self._encode_from(coded.qp - min(shortfall_db, _MAX_RETRY_DB) / DB_PER_QP)

@@ -76,7 +76,7 @@ class CoarsePlanner:
         # A cell has changed for good if the stored still is stale there, and the chunk's own is right to its
         # end.
         is_touched = self._is_touched | chunk.marks.any(axis=0)
-        thresholds = StaleThresholds.for_cells(usual.energies, is_touched, targets.visible_mse)
+        thresholds = StaleThresholds.for_cells(usual, is_touched, targets.visible_mse)
         is_stale = thresholds.are_exceeded_by(compare_pictures(still[0], stills.ideal_luma))
         has_moved_on = thresholds.are_exceeded_by(compare_pictures(samples[-1][0], still[0]))
         has_changed = is_stale & ~has_moved_on & self._is_watched

@@ -24,7 +24,7 @@ from .object_cells import ObjectCells
 # The PSNR that is gained by lowering the QP by one.
 DB_PER_QP = 0.7
 # The QP rises by at most this many steps. More would blur the few sharp parts of a smooth object.
-MAX_QP_RISE = 4
+MAX_QP_RISE = 6
 # It falls by at most this many.
 _MAX_QP_DROP = 10
 # A picture's weight among the recent ones falls by this factor with each picture after it.

@@ -17,6 +17,7 @@ import numpy as np
 
 from .cells import CellDifferences, PackedCells, compare_cells, compare_pictures
 from .collector import CollectedChunk
+from .usual import UsualChange
 
 # The next six are multiples of the objects' error limit, and of a cell's usual energy. Their sum is a
 # threshold. For the pattern of a touched cell.
@@ -35,19 +36,18 @@ class StaleThresholds(NamedTuple):
 
     pattern: np.ndarray
     peak: np.ndarray
+    shift: np.ndarray
     detail: np.ndarray
 
     @classmethod
-    def for_cells(
-        cls, usual_energies: np.ndarray, is_touched: np.ndarray, object_mse: float
-    ) -> "StaleThresholds":
-        """Return the thresholds for cells with these usual energies. ``object_mse`` is the objects' limit."""
+    def for_cells(cls, usual: UsualChange, is_touched: np.ndarray, object_mse: float) -> "StaleThresholds":
+        """Return the thresholds for a chunk's cells. ``object_mse`` is the objects' error limit."""
+        if_touched = np.where(is_touched, 1, np.inf)
         return cls(
-            pattern=np.where(
-                is_touched, _PATTERN_LIMITS * object_mse + _PATTERN_USUALS * usual_energies, np.inf
-            ),
-            peak=np.where(is_touched, _PEAK_LIMITS * object_mse + _PEAK_USUALS * usual_energies, np.inf),
-            detail=_DETAIL_LIMITS * object_mse + _DETAIL_USUALS * usual_energies,
+            pattern=if_touched * (_PATTERN_LIMITS * object_mse + _PATTERN_USUALS * usual.energies),
+            peak=if_touched * (_PEAK_LIMITS * object_mse + _PEAK_USUALS * usual.energies),
+            shift=if_touched * usual.max_shifts(object_mse),
+            detail=_DETAIL_LIMITS * object_mse + _DETAIL_USUALS * usual.energies,
         )
 
     def at(self, cells: PackedCells) -> "StaleThresholds":
@@ -59,6 +59,7 @@ class StaleThresholds(NamedTuple):
         return (
             (differences.pattern > self.pattern)
             | (differences.peak > self.peak)
+            | (differences.shift > self.shift)
             | (differences.detail > self.detail)
         )
 
@@ -68,7 +69,8 @@ def with_resting_cells(
 ) -> CollectedChunk:
     """Return the chunk with its held cells marked too, and with snapshots of those.
 
-    A cell is tested against the (H, W) luma of ``still`` when its marks end, and in each sample. Only the
+    A cell is tested against the (H, W) luma of ``still`` when its marks end, and in each sample. One that is
+    held gets a new snapshot from a sample only if its last has become stale in its turn. Only the
     cells in the (rows, columns) mask ``is_watched`` are held.
     """
     marks = chunk.marks.copy()
@@ -82,7 +84,6 @@ def with_resting_cells(
             sample = chunk.samples[t]
             is_held = thresholds.are_exceeded_by(compare_pictures(sample[0], still)) & is_watched & ~is_object
             held = PackedCells.gather(sample, is_held)
-            # A cell that was held already needs a new snapshot only if its last one has become stale.
             change = compare_cells(held.planes[0], held.luma_of(latest_luma))
             has_changed = thresholds.at(held).are_exceeded_by(change._replace(pattern=change.total))
             snapshots[t] = snapshots[t].joined_with(held.take(has_changed | ~is_stale[held.grid_index]))

@@ -2,7 +2,7 @@
 
 ``coarse/encoder.py`` calls this first. The *marked* cells, which hold objects and will be coded at full
 size, are filled in so that they cost the scene little, unless they are *smooth* enough for it. The step is
-not searched for, but follows from the noise and the kind of change. Only the luma tiles that would often miss
+not searched for, but follows from the kind of change. Only the luma tiles that would often miss
 the floor get a finer one. A decoder enlarges the change, and adds it to the full-size still.
 
 At quarter size, a cell of 16x16 luma pixels is 4x4 samples, and a cell of chroma is 2x2. The *floor* is the
@@ -42,14 +42,10 @@ from .planner import CoarseTask
 # The scene's step, in multiples of ``targets.still_step``.
 _STEP_RATIO = 5.0
 # It falls to this multiple where the change is mostly one of lighting.
-_LIGHT_STEP_RATIO = 2.0
+_LIGHT_STEP_RATIO = 1.5
 # Lighting is told by being smooth over several cells. The step falls from the one multiple to the other as
 # the smooth part's share of the variance rises between these two.
 _LIGHT_SHARES = (0.3, 0.6)
-# The step is raised toward this many times the rms noise, so that no terms are spent on noise.
-_STEP_PER_NOISE_RMS = 14.0
-# Noise raises it by this factor at most.
-_MAX_NOISE_STEP_RATIO = 1.5
 # The number of frames from which the step is chosen.
 _SAMPLED_FRAMES = 48
 # A change whose rms is under this share of ``targets.still_step`` is too slight to count as lighting.
@@ -67,7 +63,7 @@ _RIM = 2
 
 # A cell is *busy* if it, or a cell in this square around it, is marked in over this share of the frames.
 _BUSY_NEIGHBOURHOOD = np.ones((5, 5), np.uint8)
-_MIN_BUSY_SHARE = 0.4
+_MIN_BUSY_SHARE = 0.3
 # A busy cell is *smooth* if it and its neighbours are too sharp for quarter size in under this share of their
 # snapshots.
 _MAX_SHARP_SHARE = 0.1
@@ -118,9 +114,7 @@ def encode_coarse_scene(task: CoarseTask, workers: Workers) -> CodedScene:
         side = cell_side(number) // COARSE_SCALE
         planes[number] = _without_objects(planes[number], base, chunk.marks & ~is_smooth, side)
 
-    luma_step, chroma_step = stored_steps(
-        _choose_step(planes[0], task.targets.still_step, task.usual.noise_rms)
-    )
+    luma_step, chroma_step = stored_steps(_choose_step(planes[0], task.targets.still_step))
     floor_mse = psnr_to_mse(task.settings.floor) / task.clip.colour.luma_per_level**2
     fitted_planes = []
     for number, (plane, base) in enumerate(zip(planes, bases, strict=True)):
@@ -192,7 +186,7 @@ def _smooth_cells(task: CoarseTask, quarter_luma: np.ndarray, base: np.ndarray) 
     return is_busy & (cv2.blur(sharp_counts, (3, 3)) < _MAX_SHARP_SHARE * cv2.blur(counts, (3, 3)))
 
 
-def _choose_step(quarter_luma: np.ndarray, still_step: float, noise_rms: float) -> float:
+def _choose_step(quarter_luma: np.ndarray, still_step: float) -> float:
     """Return the scene's quantiser step.
 
     Leaves and noise hide a coarse step. In a smooth change of lighting, it would show as blotches.
@@ -205,8 +199,7 @@ def _choose_step(quarter_luma: np.ndarray, still_step: float, noise_rms: float) 
     broad_variance = float(np.mean([np.square(cv2.blur(change, (3, 3))).mean() for change in changes]))
     light_share = broad_variance / (float(variance) + (_NEGLIGIBLE_CHANGE * still_step) ** 2)
 
-    step = still_step * float(np.interp(light_share, _LIGHT_SHARES, (_STEP_RATIO, _LIGHT_STEP_RATIO)))
-    return max(step, min(_STEP_PER_NOISE_RMS * noise_rms, _MAX_NOISE_STEP_RATIO * step))
+    return still_step * float(np.interp(light_share, _LIGHT_SHARES, (_STEP_RATIO, _LIGHT_STEP_RATIO)))
 
 
 def _fit_luma(

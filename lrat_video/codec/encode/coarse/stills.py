@@ -151,7 +151,7 @@ def _total_bytes(background: SharedBackground) -> int:
 
 
 def _light_change(plane: np.ndarray, quarter_means: np.ndarray, step: float) -> np.ndarray:
-    """Return the smooth (H, W) int16 change that gives a plane these means, where it is large enough to count."""
+    """Return the smooth (H, W) int16 change that gives a plane these means, where it is significant."""
     base = downsample_4x(plane)
     change = quarter_means - base.astype(np.float32)
     is_significant = cv2.blur(change * change, _LIGHT_WINDOW) > (_MIN_LIGHT_STEPS * step) ** 2

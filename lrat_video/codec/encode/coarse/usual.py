@@ -7,6 +7,7 @@ pixels vary. Whether a cell can be left to the still is judged on its pixels, ag
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from ....scene.background import evenly_spaced_indices
@@ -21,11 +22,31 @@ _MIN_CALM_SAMPLES = 4
 _MAX_NOISE_RMS = 5.0
 # A usual energy is at most this many times the scene model's variance. Digits, and people who stand about,
 # differ from the still in most samples, but the model keeps them out of its variances.
-_MAX_VARIANCE_MULTIPLE = 12.0
+_MAX_VARIANCE_MULTIPLE = 10.0
+# Among leaves it may be more: as far above the noise as this many times the median of a square of cells
+# around.
+_MAX_NEIGHBOUR_MULTIPLE = 4.0
+_NEIGHBOURHOOD_CELLS = 5
+# From one chunk to the next, a cell's energy grows to at most this multiple of (its last value + 1).
+_MAX_GROWTH = 2.0
+# A cell's mean is clearly off if its squared difference exceeds the sum of these multiples of the objects'
+# error limit and of what is usual for that square. That tells a dark boat from the waves.
+_SHIFT_LIMITS = 20.0
+_SHIFT_USUALS = 50.0
+# Up to this multiple of the picture's typical noise, a cell's usual energy is taken for noise too.
+_MAX_NOISE_MULTIPLE = 2.0
+# The model remembers gusts that a chunk's few samples miss. So a usual energy is at least this many times the
+# part of the model's variance that is not noise.
+_MIN_VARIANCE_MULTIPLE = 4.5
 # Coding noise is at most this share of the energy of a cell's own texture.
 _MAX_TEXTURE_SHARE = 0.7
 # It is at most this energy. A larger difference all over the picture is a real change.
 _MAX_CODING_NOISE = 130.0
+# A difference can be coding noise only if over this share of it is fine detail, which cancels in 4x4 means.
+_MIN_DETAIL_SHARE = 0.7
+# An octave of texture with fewer cells than this may be one thing, such as a clock. It gets the next lower's
+# noise.
+_MIN_OCTAVE_CELLS = 40
 
 
 class UsualChange(NamedTuple):
@@ -35,14 +56,30 @@ class UsualChange(NamedTuple):
         coding_noise: The energy by which the camera's own coding makes a cell differ from the still. Each of
             its keyframes draws a texture a little differently.
         energies: The cell's *usual energy*: that noise, or more where leaves or water move.
-        has_digits: The cells of a clock, in which only noise is usual, even if leaves move behind it.
+        shifts: The usual square of the cell's mean difference from the still. Even among waves it is small.
+        has_digits: The cells of a clock, which must read right even if leaves move behind it.
         noise_rms: The noise in a typical part of the picture, in levels.
     """
 
     coding_noise: np.ndarray
     energies: np.ndarray
+    shifts: np.ndarray
     has_digits: np.ndarray
     noise_rms: float
+
+    @property
+    def noise(self) -> np.ndarray:
+        """The part of each cell's usual energy that is noise: of the camera's coding, or of its sensor."""
+        return np.maximum(
+            self.coding_noise, np.minimum(self.energies, _MAX_NOISE_MULTIPLE * self.noise_rms**2)
+        )
+
+    def max_shifts(self, object_mse: float) -> np.ndarray:
+        """Return the square of the mean difference above which each cell clearly is not the still's.
+
+        ``object_mse`` is the objects' error limit.
+        """
+        return _SHIFT_LIMITS * object_mse + _SHIFT_USUALS * self.shifts
 
 
 class UsualChangeLearner:
@@ -51,6 +88,7 @@ class UsualChangeLearner:
     def __init__(self, shape: tuple[int, int]) -> None:
         # Each cell's median energy in the last chunk that showed enough of it, or NaN if none has.
         self._energies = np.full(shape, np.nan, np.float32)
+        self._shifts = np.zeros(shape, np.float32)
 
     def learn(
         self,
@@ -65,23 +103,44 @@ class UsualChangeLearner:
         noise_energy = float(np.median(self._energies[is_known])) if is_known.any() else 0.0
         noise_energy = min(max(noise_energy, 0), _MAX_NOISE_RMS**2)
         energies = np.where(is_known, self._energies, noise_energy)
-        energies = np.minimum(energies, _MAX_VARIANCE_MULTIPLE * chunk.variances * ~has_digits)
+        around = cv2.medianBlur(energies.astype(np.float32), _NEIGHBOURHOOD_CELLS)
+        widespread = noise_energy + _MAX_NEIGHBOUR_MULTIPLE * (around - noise_energy)
+        energies = np.minimum(energies, np.maximum(_MAX_VARIANCE_MULTIPLE * chunk.variances, widespread))
+
+        stirring_variances = chunk.variances - _MAX_NOISE_MULTIPLE * np.median(chunk.variances)
+        energies = np.maximum(energies, _MIN_VARIANCE_MULTIPLE * stirring_variances)
 
         others = [chunk.samples[0][0], chunk.samples[max(chunk.samples)][0]]
         coding_noise = _coding_noise(still, others if stored_still is None else [*others, stored_still])
-        return UsualChange(coding_noise, np.maximum(energies, coding_noise), has_digits, noise_energy**0.5)
+        # In a clock, only the picture's noise is usual.
+        energies[has_digits] = 0
+        coding_noise[has_digits] = np.minimum(coding_noise[has_digits], noise_energy)
+        return UsualChange(
+            coding_noise,
+            np.maximum(energies, coding_noise),
+            self._shifts.copy(),
+            has_digits,
+            noise_energy**0.5,
+        )
 
     def _measure_calm_cells(self, chunk: CollectedChunk, still: np.ndarray) -> None:
-        """Record each cell's median energy over the samples in which it is not marked, if those are enough."""
+        """Record each cell's median energy over the samples in which it is unmarked, if those are enough."""
         times = np.array(list(chunk.samples))[
             evenly_spaced_indices(len(chunk.samples), _MAX_MEASURED_SAMPLES)
         ]
-        energies = np.stack([compare_pictures(chunk.samples[t][0], still).pattern for t in times])
+        differences = [compare_pictures(chunk.samples[t][0], still) for t in times]
         is_calm = ~chunk.marks[times]
         calm_counts = is_calm.sum(axis=0)
-        ranked = np.sort(np.where(is_calm, energies, np.inf), axis=0)
-        medians = np.take_along_axis(ranked, calm_counts[None] // 2, axis=0)[0]
-        np.copyto(self._energies, medians, where=calm_counts >= _MIN_CALM_SAMPLES)
+
+        def record_medians(values: list[np.ndarray], record: np.ndarray) -> None:
+            ranked = np.sort(np.where(is_calm, values, np.inf), axis=0)
+            medians = np.take_along_axis(ranked, calm_counts[None] // 2, axis=0)[0]
+            np.copyto(record, medians, where=calm_counts >= _MIN_CALM_SAMPLES)
+
+        max_energies = _MAX_GROWTH * (self._energies + 1)
+        record_medians([difference.pattern for difference in differences], self._energies)
+        np.minimum(self._energies, max_energies, out=self._energies, where=~np.isnan(max_energies))
+        record_medians([difference.shift for difference in differences], self._shifts)
 
 
 def _coding_noise(still: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
@@ -92,9 +151,19 @@ def _coding_noise(still: np.ndarray, others: list[np.ndarray]) -> np.ndarray:
     """
     textures = np.maximum(compare_pictures(still, np.zeros_like(still)).detail, 0)
     octaves = np.log2(1 + textures).astype(int)
-    energies = np.stack([compare_pictures(still, other).detail for other in others])
+    differences = [compare_pictures(still, other) for other in others]
+    energies = np.stack(
+        [
+            np.where(change.detail > _MIN_DETAIL_SHARE * change.pattern, change.detail, 0)
+            for change in differences
+        ]
+    )
+
     noise = np.zeros_like(textures)
+    octave_noise = 0.0
     for octave in np.unique(octaves):
         is_alike = octaves == octave
-        noise[is_alike] = np.median(energies[:, is_alike], axis=1).max()
+        if is_alike.sum() >= _MIN_OCTAVE_CELLS:
+            octave_noise = np.median(energies[:, is_alike], axis=1).max()
+        noise[is_alike] = octave_noise
     return np.minimum(noise, _MAX_TEXTURE_SHARE * textures).clip(0, _MAX_CODING_NOISE)

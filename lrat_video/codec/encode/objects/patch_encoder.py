@@ -100,7 +100,7 @@ class RateControl(Protocol):
         """Return the picture of frame t, tagged with its offset from the patch's QP. The primer gets none."""
 
     def measure(self, units: list[bytes]) -> None:
-        """Take the NAL units of the next picture in coding order, as a decoder gets them, from the primer on."""
+        """Take the NAL units of x264's next picture, as a decoder gets them. The first is the primer."""
 
 
 class X264Trial(NamedTuple):
@@ -340,7 +340,7 @@ def encode_patch(
 
 
 def _stored_units(packet: av.Packet) -> list[bytes]:
-    """Return those NAL units of a packet that a patch stores. Of the primer's, they are the parameter sets."""
+    """Return those NAL units of a packet that a patch stores. Of the primer's, it is the parameter sets."""
     units = [unit.rstrip(b"\0") for unit in bytes(packet).split(START_CODE)[1:]]
     return [unit for unit in units if unit[0] & _NAL_TYPE_MASK not in (_NAL_IDR, _NAL_SEI)]
 

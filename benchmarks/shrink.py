@@ -127,12 +127,12 @@ def at_a_stated_rate(original):
     return "even.mp4"
 
 
-def moving_psnr(original, result):
-    """Return the quality of the moving pixels in the first frames, or None if there are none."""
+def moving_psnr(original, decoded):
+    """Return the quality of the moving pixels in the first of the ``decoded`` frames, or None for none."""
     earlier = deque(maxlen=MOVING_LAG)
     squared_error = 0.0
     count = 0
-    pairs = zip(video_planes(original), shown_planes(original, result), strict=False)
+    pairs = zip(video_planes(original), decoded, strict=False)
     for wanted, shown in itertools.islice(pairs, MEASURED_FRAMES):
         if len(earlier) == MOVING_LAG:
             differs = np.uint8(cv2.absdiff(wanted[0], earlier[0]) > MOVING_LEVELS)
@@ -151,7 +151,7 @@ def summary(original, result, floor_frames=MEASURED_FRAMES):
     floor, _ = floor_and_mean(
         *(itertools.islice(planes, floor_frames) for planes in frames), is_limited(original)
     )
-    moving = moving_psnr(original, result)
+    moving = moving_psnr(original, shown_planes(original, result))
     share = file_bytes(result) / packet_bytes(original, "video")
     return f"{share:.1%} ({floor:.1f}, {'none' if moving is None else f'{moving:.1f}'})"
 
@@ -190,7 +190,10 @@ def x264_at_quality(original, wanted_psnr):
     crf = FIRST_CRF
     for _ in range(CRF_TRIALS):
         trial = transcode(original, "trial.mp4", {"tune": "psnr", "crf": f"{crf:.2f}"}, MEASURED_FRAMES)
-        crf = min(max(crf + (moving_psnr(original, trial) - wanted_psnr) / DB_PER_CRF, 1), 51)
+        crf = min(
+            max(crf + (moving_psnr(original, shown_planes(original, trial)) - wanted_psnr) / DB_PER_CRF, 1),
+            51,
+        )
     return transcode(original, "x264.mp4", {"tune": "psnr", "crf": f"{crf:.2f}"})
 
 
@@ -216,7 +219,7 @@ def targets():
         peer_seconds = run_script(TRANSCODE_SCRIPT, original).seconds
         hold_input = at_a_stated_rate(original)
         subprocess.run([sys.executable, HOLD, "hold.mp4", hold_input], check=True, capture_output=True)
-        moving = moving_psnr(original, "ours.mp4")
+        moving = moving_psnr(original, shown_planes(original, "ours.mp4"))
         x264 = moving and x264_at_quality(original, max(moving, PROMISED_OBJECT_PSNR))
         rows.append(
             [

@@ -10,7 +10,6 @@ import atexit
 import subprocess
 import sys
 from contextlib import suppress
-from fractions import Fraction
 
 
 def enable_background_compilation(command: str) -> None:
@@ -48,13 +47,12 @@ def _compile_kernels(command: str) -> None:
     """
     import numpy as np
 
-    from ..base.clip import BT709, ClipFormat, Colour, Region
+    from ..base.clip import BT709, Colour, Region
     from ..base.workers import Workers
     from ..codec.format import block_syntax, colour, deblocking, patches, residual_blocks, terms
     from ..codec.format.terms import BlockTerms, TileTerms
 
     box = Region(0, 0, 16, 16)
-    clip = ClipFormat(width=16, height=16, gray=False, tick=Fraction(1))
     frames = np.random.default_rng(0).integers(0, 256, (4, 16, 16), np.uint8)
     # A plane with one tile, a rectangle that is coded by itself. The tile has one low-rank term, which is a
     # picture times a temporal factor.

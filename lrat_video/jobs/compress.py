@@ -35,6 +35,7 @@ from ..media.read.inputs import ClipInput
 from ..media.read.joined import JoinedSource
 from ..media.read.source import Source
 from ..media.read.tree import is_footage_name
+from ..recorders.path_parser import camera_from_path
 from ..recorders.records import Attribution, Doubt
 from ..report.results.files import CompressResult
 from .compression.overwrite import (
@@ -262,9 +263,11 @@ def build_compress_result(name: str, output: Path, request: CompressRequest) -> 
 
     ``seconds`` is 0, for the caller to fill in.
     """
-    facts = file_facts(Container(output))
+    container = Container(output)
+    facts = file_facts(container)
     return {
         **facts,
+        "camera": container.header.metadata.camera or camera_from_path(Path(name), Path(name)),
         "input": name,
         "output": str(output),
         "whole_input": not request.is_excerpt,

@@ -32,6 +32,7 @@ def write_compression_page(
     result: CompressResult,
     video_frames: range,
     frame_psnrs: list[float],
+    bytes_by_frame_count: dict[int, int],
     closeups: list[Closeup],
     rank_map: np.ndarray,
     byte_map: np.ndarray,
@@ -42,6 +43,7 @@ def write_compression_page(
     Args:
         video_frames: The frames that comparison.mp4 shows.
         frame_psnrs: The luma PSNR of every frame, in dB.
+        bytes_by_frame_count: The bytes that the file has used, after various numbers of frames.
         rank_map: (H, W); the rank of each pixel's tile, averaged over time.
         byte_map: (H, W); the bytes that each pixel's tiles take in the whole file, per 16x16 pixels.
         object_share_map: (H, W); the share of the time for which each pixel is in the object layer.
@@ -55,7 +57,12 @@ def write_compression_page(
     rank_caption = "Rank of each luma tile, averaged over time."
     if hatched.any():
         rank_caption += " Stripes mark what is in the object layer at least half the time."
+    kilobytes = [size / 1000 for size in bytes_by_frame_count.values()]
     figures = [
+        PageMedia(
+            "Bytes over time. Those at the start are the first still.",
+            plots.line_plot({"File": kilobytes}, "Frame", "kB so far", list(bytes_by_frame_count)),
+        ),
         PageMedia(rank_caption, plots.heat_map(rank_map, "Terms", hatched)),
         PageMedia(
             "Low-rank bytes of each luma tile, without the background that tiles share.",

@@ -74,9 +74,11 @@ def _size_rows(facts: FileFacts) -> list[list[str]]:
 
 def _quality_rows(facts: FileFacts) -> list[list[str]]:
     """Return the rows of PSNR and error. A file of format 1, or of only the camera's packets, gets fewer."""
+    # The encoder of a coarse scene measures whole frames only now and then.
+    sampled = ", sampled" if has_coarse_frames(facts) else ""
     rows = [
-        ["PSNR", f"{facts['psnr']:.2f} dB" if facts["max_error"] else "luma is exact"],
-        ["Worst frame", f"{facts['worst_frame_psnr']:.2f} dB (frame {facts['worst_frame']})"],
+        [f"PSNR{sampled}", f"{facts['psnr']:.2f} dB" if facts["max_error"] else "luma is exact"],
+        [f"Worst frame{sampled}", f"{facts['worst_frame_psnr']:.2f} dB (frame {facts['worst_frame']})"],
     ]
     if facts["worst_cell"] and _camera_share(facts) != 1:
         object_psnr = "none" if facts["object_psnr"] is None else f"{facts['object_psnr']:.2f} dB"
@@ -84,7 +86,7 @@ def _quality_rows(facts: FileFacts) -> list[list[str]]:
         position = "frame {frame}, at {x},{y}".format(**facts["worst_cell"])
         floor_label = "Floor reached, in 4x4 means" if facts["scene"] == "coarse" else "Floor reached"
         rows.append([floor_label, f"{facts['worst_cell_psnr']:.2f} dB ({position})"])
-    rows.append(["Largest luma error", f"{facts['max_error']}"])
+    rows.append([f"Largest luma error{sampled}", f"{facts['max_error']}"])
     return rows
 
 

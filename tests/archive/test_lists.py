@@ -22,6 +22,7 @@ from lrat_video.archive.verify.verifier import Verifier
 from lrat_video.base.times import SECONDS_PER_DAY
 from lrat_video.base.walker import FileStamp
 from lrat_video.cli.main import cli
+from lrat_video.codec.container.reader import Container
 from lrat_video.viewer.library import RecordingLibrary
 from tests.cameras import film, garden
 from tests.footage import spoil_chunk
@@ -79,6 +80,8 @@ def test_a_file_that_is_restored_from_a_backup_counts_again(rotten, run):
 
 
 def test_originals_that_were_stored_again_come_back_under_their_own_names(rotten, run):
+    for number in range(1, len(Container(rotten).entries)):
+        spoil_chunk(rotten, number)
     archive("rec", "arc")
     run("decompress", "arc", "-o", "back", "--split", status=1)
     assert sorted(os.listdir("back/gate")) == [Path(path).name for path in GATE]

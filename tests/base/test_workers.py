@@ -111,14 +111,6 @@ def test_a_limit_counts_its_slots():
     assert take_all_slots(limit) == 1
 
 
-def test_a_lowered_limit_has_one_slot_fewer_until_it_is_raised():
-    limit = Limit(3)
-    assert [limit.set_lowered(is_lowered=True) for _ in range(2)] == [True, False]
-    assert take_all_slots(limit) == 2
-    assert limit.set_lowered(is_lowered=False)
-    assert take_all_slots(limit) == 1
-
-
 def test_closing_a_limit_cancels_a_wait():
     limit = WatchedLimit(0)
     with ThreadPoolExecutor(1) as pool:

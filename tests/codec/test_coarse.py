@@ -16,9 +16,9 @@ from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.sections import read_section
 from lrat_video.codec.decode.scene_layer import CoarseScene, LowRankLayer
 from lrat_video.codec.encode.coarse import collector, floor, stills
+from lrat_video.codec.encode.coarse import objects as object_layer
 from lrat_video.codec.format import grids
 from lrat_video.codec.format.checksum import PlanarHash
-from lrat_video.codec.encode.coarse import objects as object_layer
 from lrat_video.codec.format.patches import Patch
 from lrat_video.codec.format.upsampling import UPSAMPLING_TAPS, downsample_4x, upsample_onto_still
 from tests.cameras import CLOCK, film, garden, luma_of, put, texture, video_packets

@@ -14,28 +14,18 @@ from lrat_video.base.workers import Limit
 from lrat_video.jobs import executors
 
 
-@pytest.mark.parametrize(
-    ("samples", "expected"), [(200_000_000, [1, 0, 1, 1, 1, 2, 1]), (1000, [1, 1, 1, 1, 1, 1, 1])]
-)
-def test_one_large_chunk_fewer_is_read_while_x264_has_much_to_do(monkeypatch, samples, expected):
-    def encode_chunk(marked_cells, workers, on_frames_freed):
-        if marked_cells is None:
+def test_a_chunks_slot_is_given_back_even_if_its_encoder_fails(monkeypatch):
+    def encode_chunk(should_fail, workers):
+        if should_fail:
             raise ValueError
-        on_frames_freed(marked_cells)
 
     monkeypatch.setattr(executors, "encode_chunk", encode_chunk)
-    chunks_in_memory = Limit(2)
-
-    def take_all_slots():
-        return sum(chunks_in_memory.acquire(timeout=0) for _ in range(3))
-
-    assert take_all_slots() == 2
-    slots_freed = []
-    for marked_cells in (300, 900, 900, None, 300, 10, 300):
+    chunks_in_memory = Limit(1)
+    for should_fail in (False, True, False):
+        assert chunks_in_memory.acquire(timeout=0)
         with suppress(ValueError):
-            list(executors.LocalExecutor(1).encode([marked_cells], samples, chunks_in_memory))
-        slots_freed.append(take_all_slots())
-    assert slots_freed == expected
+            list(executors.LocalExecutor(1).encode([should_fail], 1000, chunks_in_memory))
+    assert chunks_in_memory.acquire(timeout=0)
 
 
 def test_a_clip_that_waits_for_room_on_the_cluster_notices_a_lost_scheduler(monkeypatch):

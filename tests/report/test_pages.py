@@ -1,14 +1,16 @@
 """The pages, in headless Chromium."""
 
+import re
 import shutil
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pytest
 
 from lrat_video.report import metrics
 from lrat_video.report.file_tables import compress_table
-from tests.footage import scene
+from tests.footage import lanes, scene
 
 # A file name that would run as a script if a page did not escape it.
 NAME = "<img src=x onerror=document.title='run'> &amp;"
@@ -38,7 +40,7 @@ def browse(tmp_path, chromium):
     ("arguments", "pictures", "remark"),
     [
         (["compare", "-o", "page", "--max-rank", 100], 5, "larger than the raw pixels"),
-        (["compress", "-o", "a.lrat", "--report", "page"], 7, "The worst moving thing"),
+        (["compress", "-o", "a.lrat", "--report", "page"], 8, "The largest passer"),
     ],
 )
 def test_pages_stand_alone_play_and_keep_names_as_text(run, browse, arguments, pictures, remark):
@@ -66,3 +68,18 @@ def test_metrics_on_known_values():
 def test_a_poor_worst_cell_is_pointed_out(run, clip, worst_cell_psnr, warned):
     result = run("compress", "clip.npy", "-o", "a.lrat") | {"worst_cell_psnr": worst_cell_psnr}
     assert any("smeared" in remark for remark in compress_table(result).remarks) == warned
+
+
+def test_the_report_shows_the_passer_and_the_clock_and_names_the_inputs_camera(run):
+    frames = lanes([(30, 40, 1, 1)], frames=100)
+    for t, frame in enumerate(frames):
+        frame[:16, :64] = 0
+        cv2.putText(frame, f"12:0{t // 25}", (2, 13), cv2.FONT_HERSHEY_PLAIN, 1, (255, 255, 255))
+    np.save("porch.npy", frames)
+    result = run("compress", "porch.npy", "-o", "small.lrat", "--scene", "coarse", "--report", "page")
+    page = Path("page/report.html").read_text()
+    for subject in ("The largest passer", "The worst passer, at its worst"):
+        assert 30 <= int(re.search(f"{subject}: frame (\\d+)", page)[1]) < 70
+    assert "The clock" in page
+    assert "The worst piece of scene" in page
+    assert result["camera"] == "porch"

@@ -77,7 +77,8 @@ class FileFacts(TypedDict):
         bytes, input_bytes: The sizes of the file and of its whole input.
         raw_bytes: The size of its frames as 8-bit grey or RGB.
         psnr: Over all luma samples. Frames that are the camera's own packets count as having no error.
-        max_error: The largest error of any luma sample.
+        max_error: The largest error of any luma sample. In a coarse scene, this, ``psnr`` and the worst
+            frame are measured on a few evenly spaced frames of each chunk.
         object_psnr: Over the samples that the encoder found moving, or None if it found none. It does not
             look for any in frames that are the camera's own packets.
         worst_cell_psnr, worst_cell: The PSNR and place of the worst cell of any frame, in luma or chroma. In
@@ -85,7 +86,8 @@ class FileFacts(TypedDict):
         layers: "low_rank" (the scene), "motion" (the objects, as H.264), "corrections", "camera" (the
             camera's own packets), "sound", "subtitles", and "container" (all the rest).
         recorded, recorded_from: The date of the first frame, and where that date was found.
-        camera: The camera's name as the file stores it, or else as its path suggests.
+        camera: The camera's name as the file stores it, or else as its path suggests. For compress,
+            that is the input's path.
         zone: The camera's time zone, or None if the file stores no zone or no date.
         notes: The warnings that were given when the file was made.
     """

@@ -1,4 +1,4 @@
-"""Find the cells in which something has come to stay, so that they are watched after the model lets go of them.
+"""Find the cells in which something has come to stay, and watch them after the scene model stops.
 
 The scene model takes whatever rests for a few seconds into its background. If that is a person who sits down
 and fidgets, it soon learns the fidgeting as usual. If it is a slow boat, its motion is less than the water's

@@ -119,6 +119,7 @@ class PassthroughCollector:
         runs: list[CameraRun] = []
         lead_in = None
         is_complete = True
+        has_foreign_lead_in = self._has_foreign_lead_in(frames[0])
         for frame in frames:
             if frame and frame.start:
                 self._decoder_config = frame.start.config
@@ -145,7 +146,22 @@ class PassthroughCollector:
             runs[-1].packets.extend(frame.packets)
             runs[-1].positions.append(frame.position)
             self._extend_gop(frame.packets)
-        return PassthroughCandidate(runs, lead_in) if is_complete else None
+        if not is_complete:
+            return None
+
+        candidate = PassthroughCandidate(runs, lead_in)
+        if not has_foreign_lead_in:
+            return candidate
+        standalone_runs = candidate.standalone_runs()
+        return PassthroughCandidate(standalone_runs, lead_in=[]) if standalone_runs else None
+
+    def _has_foreign_lead_in(self, frame: CodedFrame | None) -> bool:
+        """Whether a chunk's first frame needs earlier packets that are not the last of the chunk before.
+
+        That is so where the segments of two recordings take turns. The chunk must then store them itself.
+        """
+        lead_in = list(frame.start.lead_in) if frame and frame.start else []
+        return bool(lead_in) and lead_in != (self._gop_packets or [])[-len(lead_in) :]
 
     def _extend_gop(self, packets: list[NalUnits]) -> None:
         self._gop_packet_count += len(packets)

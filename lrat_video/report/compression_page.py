@@ -60,7 +60,7 @@ def write_compression_page(
     kilobytes = [size / 1000 for size in bytes_by_frame_count.values()]
     figures = [
         PageMedia(
-            "Bytes over time. Those at the start are the first still.",
+            "Bytes over time, with a point for each chunk. Those at the start are the first still.",
             plots.line_plot({"File": kilobytes}, "Frame", "kB so far", list(bytes_by_frame_count)),
         ),
         PageMedia(rank_caption, plots.heat_map(rank_map, "Terms", hatched)),

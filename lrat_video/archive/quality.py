@@ -35,6 +35,7 @@ class StoredQuality(NamedTuple):
             scene, it is measured on the means of 4x4 pixels. If it was made of this very original, frames
             that are damaged in the original are not measured.
         max_error: The largest error of any luma sample in its chunks, in levels, as the encoder measured it.
+            In a coarse scene, it measures only some frames.
         is_coarse: It was stored with ``--scene coarse``.
         has_exact_events: It was stored with ``--exact-events``, which keeps the camera's own packets around
             each event.

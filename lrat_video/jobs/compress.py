@@ -227,13 +227,12 @@ def _encode_into(part_file: PartFile, pipeline: CompressionPipeline, output: Pat
     """Complete the part file of ``output``, and return how many frames an earlier run had written."""
     was_begun = part_file.path.stat().st_size > 0
     writer = ContainerWriter(part_file.file, pipeline.header, resume)
-    resumed_frames = writer.totals.frames
     # After a failure, the chunks so far are left for a later run, unless the input changed as it was read.
     part_file.is_worth_keeping = lambda: (
         bool(writer.entries) and not isinstance(sys.exception(), ChangedInputError)
     )
-    if resume and resumed_frames:
-        log.info("Resuming %s at frame %d.", output, resumed_frames)
+    if writer.resumed_frames:
+        log.info("Resuming %s at frame %d.", output, writer.resumed_frames)
     elif resume and was_begun:
         log.info("The unfinished run of %s had other inputs or settings; starting afresh.", output)
 
@@ -242,7 +241,7 @@ def _encode_into(part_file: PartFile, pipeline: CompressionPipeline, output: Pat
         write_to_size(pipeline, writer, part_file, request, request.size)
     else:
         write_to_quality(pipeline, writer, part_file)
-    return resumed_frames
+    return writer.resumed_frames
 
 
 def _can_recreate_old_output(output: Path, source: JoinedSource) -> bool:

@@ -77,7 +77,7 @@ def _quality_rows(facts: FileFacts) -> list[list[str]]:
     # The encoder of a coarse scene measures whole frames only now and then.
     sampled = ", sampled" if has_coarse_frames(facts) else ""
     rows = [
-        [f"PSNR{sampled}", f"{facts['psnr']:.2f} dB" if facts["max_error"] else "luma is exact"],
+        [f"PSNR{sampled}", f"{facts['psnr']:.2f} dB" if facts["max_error"] or sampled else "luma is exact"],
         [f"Worst frame{sampled}", f"{facts['worst_frame_psnr']:.2f} dB (frame {facts['worst_frame']})"],
     ]
     if facts["worst_cell"] and _camera_share(facts) != 1:

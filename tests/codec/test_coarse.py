@@ -14,6 +14,8 @@ from lrat_video.base.clip import Region
 from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.sections import read_section
+from lrat_video.codec.container.writer import ContainerWriter
+from lrat_video.codec.decode import chunk_decoder
 from lrat_video.codec.decode.scene_layer import CoarseScene, LowRankLayer
 from lrat_video.codec.encode.coarse import collector, floor, stills
 from lrat_video.codec.encode.coarse import objects as object_layer
@@ -536,3 +538,38 @@ def test_a_coarse_file_whose_objects_are_poor_is_not_listed(run, recorder, monke
     monkeypatch.setattr(object_layer, "_EXTRA_QP", 30)
     result = run("archive", "rec", "arc")
     assert result["kept"] == [] and "objects are kept at" in result["recordings"][0]["reason"]
+
+
+def test_chunks_that_another_version_cut_differently_are_not_resumed(tmp_path, monkeypatch):
+    frames = scene(40, 64, 96, traffic=True)
+    np.save(tmp_path / "in.npy", frames)
+    arguments = tmp_path / "in.npy", tmp_path / "out.lrat"
+    with monkeypatch.context() as patch:
+        patch.setattr(collector.limits, "max_frames_per_chunk", lambda clip: 16)
+        add_chunk = ContainerWriter.add_chunk
+
+        def add_chunk_and_stop(writer, *chunk):
+            add_chunk(writer, *chunk)
+            raise KeyboardInterrupt
+
+        patch.setattr(ContainerWriter, "add_chunk", add_chunk_and_stop)
+        with pytest.raises(KeyboardInterrupt):
+            compress(*arguments, scene="coarse")
+    result = compress(*arguments, scene="coarse", resume=True)
+    assert (result["frames"], result["resumed_frames"]) == (len(frames), 0)
+
+
+def test_salvage_gives_no_batch_of_a_chunk_whose_hash_is_wrong(tmp_path, monkeypatch, run):
+    np.save(tmp_path / "in.npy", scene(40, 64, 96, traffic=True))
+    compress(tmp_path / "in.npy", tmp_path / "out.lrat", scene="coarse", chunk_frames=40)
+    monkeypatch.setattr(chunk_decoder, "split_into_batches", lambda span, clip: [span[:20], span[20:]])
+    monkeypatch.setattr(PlanarHash, "value", 0)
+    assert run("info", tmp_path / "out.lrat", "--verify", status=1)["damaged_frames"] == [[0, 39]]
+
+
+def test_compress_ignores_a_region_for_the_camera_that_it_reports(tmp_path):
+    path = tmp_path / "gate" / "2024-01-01_10-00-00.npy"
+    path.parent.mkdir()
+    np.save(path, scene(40, 64, 96, traffic=True))
+    result = compress(path, tmp_path / "out.lrat", scene="coarse", ignore=["gate:0,0,96,64"])
+    assert (result["camera"], result["layers"]["motion"]["bytes"]) == ("gate", 0)

@@ -18,7 +18,13 @@ from typing import BinaryIO, NamedTuple
 from ...base.clip import ExtraData, ranges_overlap
 from ...base.errors import DamagedFileError
 from ..format.camera_packets import CameraRun, needs_earlier_chunk, unpack_runs
-from .background import PackedBackground, StoredBackground, background_number, range_needing_parity
+from .background import (
+    BackgroundRef,
+    PackedBackground,
+    StoredBackground,
+    background_number,
+    range_needing_parity,
+)
 from .chunk import Chunk, ChunkKind, Totals
 from .extras import find_unit_refs, pack_extras
 from .header import BackgroundEntry, ChunkEntry, FileIndex, Header
@@ -95,11 +101,21 @@ class ContainerWriter:
         entries, kinds: The index entry and the kind of each chunk so far.
         backgrounds: The index entry of each copy of a background so far.
         size: The bytes in the file so far.
+        resumed_frames: The frames that were kept from an earlier run.
     """
 
     def __init__(self, file: BinaryIO, header: Header, resume: bool = False) -> None:
         self.file = file
         self.header = header
+        self._start(resume)
+
+    def start_afresh(self) -> None:
+        """Drop all chunks, so that the file holds only its header."""
+        self._start(resume=False)
+
+    def _start(self, resume: bool) -> None:
+        file = self.file
+        header = self.header
         self.totals = Totals()
         self.entries: list[ChunkEntry] = []
         self.backgrounds: list[BackgroundEntry] = []
@@ -121,6 +137,7 @@ class ContainerWriter:
         else:
             file.truncate(file.seek(0))
             file.write(pack_file_start(header))
+        self.resumed_frames = self.totals.frames
 
     def _record_existing_chunks(self) -> None:
         """Record the chunks that the file already has, with their backgrounds.
@@ -135,6 +152,15 @@ class ContainerWriter:
                 backgrounds.append(BackgroundEntry(number, section.offset, len(section.payload)))
                 section = read_section(self.file, section.end)
             self._record_chunk(self._read_chunk(section.offset), backgrounds, section.offset, section.end)
+
+    def has_chunk(self, span: range, background: BackgroundRef | None) -> bool:
+        """Whether the file has a chunk of just these frames, which needs this background or none."""
+        entry = next((entry for entry in self.entries if entry.span == span), None)
+        if not entry:
+            return False
+        stored_background = self._read_chunk(entry.offset).background
+        self.file.seek(self.size)
+        return stored_background in (None, background)
 
     def _read_chunk(self, offset: int) -> Chunk:
         return Chunk.unpack(

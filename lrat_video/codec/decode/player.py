@@ -70,8 +70,8 @@ class Player:
 
     Attributes:
         salvage: Whether a chunk that does not decode is passed over. Otherwise it raises DamagedFileError.
-        played: The chunks that have given frames so far, over all calls. One that has given only its first
-            batches is cut short after those.
+        played: The chunks that have given frames so far, over all calls. When salvaging, damaged ones are
+            not among them.
     """
 
     def __init__(
@@ -130,7 +130,8 @@ class Player:
     def decode_chunks(self, wanted: range, region: Region) -> Iterator[DecodedFrames]:
         """Yield the frames of a rising range in batches, one or more for each chunk that has any of them.
 
-        A chunk's hash is checked before its last batch, so a long chunk may give some frames and then fail.
+        A chunk's hash is checked before its last batch, so a long chunk may give some frames and then
+        raise. When salvaging, it gives all or none.
         """
 
         def span_in_chunk(entry: ChunkEntry) -> range:
@@ -171,13 +172,15 @@ class Player:
 
         ``wanted`` counts from the chunk's start, and may have a step.
         """
+        if self.salvage:
+            # A wrong hash puts all of a chunk in doubt, so none of it is given before the last batch is
+            # decoded.
+            batches = iter(list(batches))
+        self.played.append(entry)
+
         batch_start = wanted.start
         for planes in batches:
             batch_stop = batch_start + len(planes[0])
-            if batch_start > wanted.start:
-                self.played.pop()
-            self.played.append(entry if batch_stop > wanted[-1] else entry._replace(frames=batch_stop))
-
             numbers = _frames_within(wanted, range(batch_start, batch_stop))
             if numbers:
                 picked = [plane[numbers.start - batch_start :: wanted.step] for plane in planes]

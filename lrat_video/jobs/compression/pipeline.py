@@ -25,7 +25,8 @@ import shutil
 import tempfile
 from collections import deque
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from pathlib import Path
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -57,6 +58,7 @@ from ...codec.encode.rate import ExcessWindow, RateTrial, next_log_step
 from ...codec.encode.targets import EncoderSettings
 from ...media.read.joined import JoinedSource, combine_checksums
 from ...media.synopsis_tag import SYNOPSIS_TITLE
+from ...recorders.path_parser import camera_from_path
 from ...report.metrics import psnr as decibels
 from ...scene.detect.indexer import ActivityIndexer
 from ...scene.detect.subtractor import INDEX_CONFIG
@@ -93,6 +95,10 @@ _SAME_PSNR_TOLERANCE = 1e-4
 _PSNR_PER_STEP_DOUBLING = 6
 # By how much 10 * log10(the file's size) usually falls when those steps double.
 _SIZE_DB_PER_STEP_DOUBLING = 4.5
+
+
+class _ForeignChunkError(Exception):
+    """Raised when a file that is being resumed has another chunk or background than this pass plans."""
 
 
 class _ChunkSideData(NamedTuple):
@@ -158,10 +164,19 @@ class CompressionPipeline:
     def run_pass(self, writer: ContainerWriter, settings: EncoderSettings, label: str = "Compressing") -> int:
         """Add the chunks that the writer lacks, finish the file, and return its size.
 
-        ``label`` names the pass in the progress display.
+        ``label`` names the pass in the progress display. If the writer's chunks are not those that this pass
+        would have made, as after an upgrade, they are dropped.
         """
+        with suppress(_ForeignChunkError):
+            return self._add_chunks_and_finish(writer, settings, label)
+        writer.start_afresh()
+        return self._add_chunks_and_finish(writer, settings, label)
+
+    def _add_chunks_and_finish(self, writer: ContainerWriter, settings: EncoderSettings, label: str) -> int:
         clip = self.source.format
-        ignored = regions_for_clip(self.request.ignore, self.source.attribution.camera, self.source.region)
+        path = Path(self.source.name)
+        camera = self.source.attribution.camera or camera_from_path(path, path)
+        ignored = regions_for_clip(self.request.ignore, camera, self.source.region)
         settings = settings._replace(ignored=ignored)
         chunk_samples = (self.frames_per_chunk + _WORKING_FRAMES) * clip.width * clip.height
         chunks_in_memory = Limit(self.executor.max_chunks_in_memory(chunk_samples, settings.is_coarse))
@@ -181,7 +196,7 @@ class CompressionPipeline:
 
             selector = PassthroughSelector(writer, workers.jobs)
             tasks = self._make_tasks(
-                input_chunks, chunks_in_memory, settings, writer.totals.frames, pending, indexer, workers
+                input_chunks, chunks_in_memory, settings, writer, pending, indexer, workers
             )
             for chunk in self.executor.encode(tasks, chunk_samples, chunks_in_memory):
                 side_data = pending.popleft()
@@ -272,18 +287,19 @@ class CompressionPipeline:
         input_chunks: Iterator[_InputChunk],
         chunks_in_memory: Limit,
         settings: EncoderSettings,
-        frames_written: int,
+        writer: ContainerWriter,
         pending: deque[_ChunkSideData],
         indexer: ActivityIndexer,
         workers: Workers,
     ) -> Iterator[Task]:
         """Yield a task for each chunk that the file lacks, and append its side data to ``pending``.
 
-        When a run is resumed, the first ``frames_written`` frames are in the file already. They are analysed
+        When a run is resumed, the first chunks are in the file already. They are analysed
         all the same, because later chunks depend on them. No executor sees their chunks, so their slots of
         ``chunks_in_memory`` are released here.
         """
         clip = self.source.format
+        frames_written = writer.totals.frames
         coarse_planner = CoarsePlanner(settings, clip)
         background_selector = BackgroundSelector(settings, clip)
         for chunk_frames, side_data in input_chunks:
@@ -311,8 +327,10 @@ class CompressionPipeline:
                     )
                 )
                 yield task
-            else:
+            elif writer.has_chunk(span, task.background.reference if task.background else None):
                 chunks_in_memory.release()
+            else:
+                raise _ForeignChunkError
             del chunk_frames, task  # Do not hold the frames while the next are read.
 
             for small_frame, (time, duration) in zip(small_frames, timing, strict=False):

@@ -38,6 +38,9 @@ _MAX_NOISE_MULTIPLE = 2.0
 # The model remembers gusts that a chunk's few samples miss. So a usual energy is at least this many times the
 # part of the model's variance that is not noise.
 _MIN_VARIANCE_MULTIPLE = 4.5
+# That is not so for a cell that is marked in over this share of the frames. The variance there may be that of
+# someone who sits and sways.
+_MAX_GUST_SHARE = 0.5
 # Coding noise is at most this share of the energy of a cell's own texture.
 _MAX_TEXTURE_SHARE = 0.7
 # It is at most this energy. A larger difference all over the picture is a real change.
@@ -108,7 +111,8 @@ class UsualChangeLearner:
         energies = np.minimum(energies, np.maximum(_MAX_VARIANCE_MULTIPLE * chunk.variances, widespread))
 
         stirring_variances = chunk.variances - _MAX_NOISE_MULTIPLE * np.median(chunk.variances)
-        energies = np.maximum(energies, _MIN_VARIANCE_MULTIPLE * stirring_variances)
+        is_occupied = chunk.marks.mean(axis=0) > _MAX_GUST_SHARE
+        energies = np.maximum(energies, _MIN_VARIANCE_MULTIPLE * stirring_variances * ~is_occupied)
 
         others = [chunk.samples[0][0], chunk.samples[max(chunk.samples)][0]]
         coding_noise = _coding_noise(still, others if stored_still is None else [*others, stored_still])

@@ -15,7 +15,6 @@ from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.sections import read_section
 from lrat_video.codec.container.writer import ContainerWriter
-from lrat_video.codec.decode import chunk_decoder
 from lrat_video.codec.decode.scene_layer import CoarseScene, LowRankLayer
 from lrat_video.codec.encode.coarse import collector, floor, stills
 from lrat_video.codec.encode.coarse import objects as object_layer
@@ -276,7 +275,7 @@ def test_a_long_chunk_is_decoded_in_batches_and_a_wrong_hash_is_still_found(tmp_
             np.testing.assert_array_equal(clip[key], pixels[key])
         assert not run("info", name, "--verify")["failed"]
     monkeypatch.setattr(PlanarHash, "value", 0)
-    assert run("info", "a.lrat", "--verify", status=1)["damaged_frames"] == [[56, 59]]
+    assert run("info", "a.lrat", "--verify", status=1)["damaged_frames"] == [[0, 59]]
 
 
 def test_something_blurred_that_sways_all_the_time_goes_to_the_low_rank_layer(tmp_path):
@@ -557,14 +556,6 @@ def test_chunks_that_another_version_cut_differently_are_not_resumed(tmp_path, m
             compress(*arguments, scene="coarse")
     result = compress(*arguments, scene="coarse", resume=True)
     assert (result["frames"], result["resumed_frames"]) == (len(frames), 0)
-
-
-def test_salvage_gives_no_batch_of_a_chunk_whose_hash_is_wrong(tmp_path, monkeypatch, run):
-    np.save(tmp_path / "in.npy", scene(40, 64, 96, traffic=True))
-    compress(tmp_path / "in.npy", tmp_path / "out.lrat", scene="coarse", chunk_frames=40)
-    monkeypatch.setattr(chunk_decoder, "split_into_batches", lambda span, clip: [span[:20], span[20:]])
-    monkeypatch.setattr(PlanarHash, "value", 0)
-    assert run("info", tmp_path / "out.lrat", "--verify", status=1)["damaged_frames"] == [[0, 39]]
 
 
 def test_compress_ignores_a_region_for_the_camera_that_it_reports(tmp_path):

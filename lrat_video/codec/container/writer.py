@@ -114,6 +114,7 @@ class ContainerWriter:
         self._start(resume=False)
 
     def _start(self, resume: bool) -> None:
+        """Empty the file down to its header, or with ``resume``, take over its intact chunks."""
         file = self.file
         header = self.header
         self.totals = Totals()

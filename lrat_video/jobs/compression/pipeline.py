@@ -173,6 +173,7 @@ class CompressionPipeline:
         return self._add_chunks_and_finish(writer, settings, label)
 
     def _add_chunks_and_finish(self, writer: ContainerWriter, settings: EncoderSettings, label: str) -> int:
+        """Do the work of ``run_pass``, or raise ``_ForeignChunkError`` before any chunk is added."""
         clip = self.source.format
         path = Path(self.source.name)
         camera = self.source.attribution.camera or camera_from_path(path, path)
@@ -294,9 +295,9 @@ class CompressionPipeline:
     ) -> Iterator[Task]:
         """Yield a task for each chunk that the file lacks, and append its side data to ``pending``.
 
-        When a run is resumed, the first chunks are in the file already. They are analysed
-        all the same, because later chunks depend on them. No executor sees their chunks, so their slots of
-        ``chunks_in_memory`` are released here.
+        When a run is resumed, the first chunks are in the file already. They are analysed all the same,
+        because later chunks depend on them. No executor sees them, so their slots of ``chunks_in_memory`` are
+        released here. Raises ``_ForeignChunkError`` if the file's chunk is not the one that is planned.
         """
         clip = self.source.format
         frames_written = writer.totals.frames

@@ -48,6 +48,9 @@ _SHARP_JUMP_LEVELS = 56
 # A tick is *certain* to be a clock's if it is sharp, and the cell has turned sharply at most once a second
 # for this many seconds.
 _CERTAIN_TICK_SECONDS = 3.0
+# A pale digit's tick is certain too if nothing else has turned around the clock in that time, and no more
+# than this many cells turn with it. A camera's keyframe turns more.
+_MAX_LONE_TURNS = 8
 # A tick may be one frame off, and this many seconds more.
 _TICK_JITTER_SECONDS = 0.01
 # The clock's other digits are looked for in a box of this many rows and columns of cells around a tick.
@@ -139,7 +142,8 @@ class TickFinder:
             return functools.reduce(np.logical_or, masks, np.zeros_like(has_turned))
 
         is_tick = has_turned.copy()
-        is_certain = is_sharp & (change.seconds > _EARLIER_TICK_SECONDS[0] + jitter)
+        is_repeated = change.seconds > _EARLIER_TICK_SECONDS[0] + jitter
+        is_certain = is_sharp & is_repeated
         for interval in _EARLIER_TICK_SECONDS:
             # The test is left out until this finder has seen that many seconds. Its clock starts at 0.
             if change.seconds > interval + jitter:
@@ -147,10 +151,13 @@ class TickFinder:
                 is_certain &= turned_before(interval, sharply=True)
         if is_certain.any():
             is_certain &= sum(turn.sharp_cells for turn in turns) <= _CERTAIN_TICK_SECONDS + 1
+        if is_repeated and is_tick.any() and np.count_nonzero(has_turned) <= _MAX_LONE_TURNS:
+            turns_around = sum(_around_clock(turn.cells) for turn in turns)
+            is_certain |= is_tick & (turns_around <= min(change.seconds, _CERTAIN_TICK_SECONDS) + 1)
 
         # The two bands are stacked here, so a tick may also reach the other's nearest row. That is harmless.
-        marks[self._is_band_row] = has_turned & (cv2.dilate(is_tick.view(np.uint8), _CLOCK_BOX) > 0)
-        digits[self._is_band_row] = has_turned & (cv2.dilate(is_certain.view(np.uint8), _CLOCK_BOX) > 0)
+        marks[self._is_band_row] = has_turned & _around_clock(is_tick)
+        digits[self._is_band_row] = has_turned & _around_clock(is_certain)
         return ClockCells(marks, digits)
 
     def _turned_cells(self, change: BandChange, later_changes: list[BandChange], min_jump: int) -> np.ndarray:
@@ -159,6 +166,11 @@ class TickFinder:
         before = _changes_near(change, self._earlier_changes)
         after = _changes_near(change, later_changes[:_STEADY_FRAMES])
         return _cells_with_strokes(change.levels, before, after, min_jump)
+
+
+def _around_clock(cells: np.ndarray) -> np.ndarray:
+    """Return the mask of the cells that could belong to the same clock as one of these."""
+    return cv2.dilate(cells.view(np.uint8), _CLOCK_BOX) > 0
 
 
 def _changes_near(change: BandChange, others: Iterable[BandChange]) -> tuple[np.ndarray, ...]:

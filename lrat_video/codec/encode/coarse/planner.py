@@ -84,7 +84,7 @@ class CoarsePlanner:
         stills.update(still, mean_scene, has_changed, targets.still_step, chunk.camera_packets, workers)
         assert stills.background
 
-        chunk = with_resting_cells(chunk, stills.ideal_luma, thresholds, self._is_watched)
+        chunk = with_resting_cells(chunk, stills.ideal_luma, thresholds, self._is_watched, usual.has_digits)
         self._is_touched = chunk.marks[-1].copy()
         self._has_digits = usual.has_digits & self._is_touched
         luma_samples = {t: planes[:1] for t, planes in chunk.samples.items()}

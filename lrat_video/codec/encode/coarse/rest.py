@@ -65,13 +65,14 @@ class StaleThresholds(NamedTuple):
 
 
 def with_resting_cells(
-    chunk: CollectedChunk, still: np.ndarray, thresholds: StaleThresholds, is_watched: np.ndarray
+    chunk: CollectedChunk, still: np.ndarray, thresholds: StaleThresholds, is_watched: np.ndarray, has_digits: np.ndarray
 ) -> CollectedChunk:
     """Return the chunk with its held cells marked too, and with snapshots of those.
 
     A cell is tested against the (H, W) luma of ``still`` when its marks end, and in each sample. One that is
     held gets a new snapshot from a sample only if its last has become stale in its turn. Only the
-    cells in the (rows, columns) mask ``is_watched`` are held.
+    cells in the (rows, columns) mask ``is_watched`` are held. Those in ``has_digits`` always are, since the
+    still's own coding may blur a thin stroke. ``hysteresis.py`` drops them again where it has not.
     """
     marks = chunk.marks.copy()
     snapshots = list(chunk.snapshots)
@@ -82,7 +83,8 @@ def with_resting_cells(
     for t, is_object in enumerate(chunk.marks):
         if t in chunk.samples:
             sample = chunk.samples[t]
-            is_held = thresholds.are_exceeded_by(compare_pictures(sample[0], still)) & is_watched & ~is_object
+            is_held = thresholds.are_exceeded_by(compare_pictures(sample[0], still)) | has_digits
+            is_held &= is_watched & ~is_object
             held = PackedCells.gather(sample, is_held)
             change = compare_cells(held.planes[0], held.luma_of(latest_luma))
             has_changed = thresholds.at(held).are_exceeded_by(change._replace(pattern=change.total))
@@ -94,5 +96,6 @@ def with_resting_cells(
             cells.paste_into([latest_luma])
             differences = compare_cells(cells.planes[0], cells.luma_of(still))
             is_stale[cells.grid_index] = thresholds.at(cells).are_exceeded_by(differences)
+            is_stale[cells.grid_index] |= has_digits[cells.grid_index]
         marks[t] |= is_stale
     return chunk._replace(marks=marks, snapshots=snapshots)

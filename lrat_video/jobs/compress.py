@@ -45,10 +45,10 @@ from .compression.overwrite import (
     stores_a_tail,
     was_made_from_array,
 )
-from .compression.pipeline import CompressionPipeline, write_to_quality, write_to_size
+from .compression.pipeline import CompressionPipeline, camera_of, write_to_quality, write_to_size
 from .compression.quality_report import open_report_writer
 from .executors import ChunkExecutor, open_executor
-from .ignored_regions import IgnoreArgument, parse_ignored_regions
+from .ignored_regions import IgnoreArgument, idle_region_warnings, parse_ignored_regions
 from .info import file_facts
 from .request import CompressRequest, validate_integer
 
@@ -170,6 +170,9 @@ def compress_clip(
         raise OutputError(f"{output} would hold LRAT data under another format's name; end it in .lrat.")
     bare_names = [Path(os.path.abspath(part.name)).name for part in source.parts if part.files]
     names = tree.names if tree else bare_names
+    if not tree:  # In a tree, a region may be meant for other cameras or for larger pictures.
+        for warning in idle_region_warnings(request.ignore, camera_of(source), source.region):
+            source.note(warning)
     pipeline = CompressionPipeline(source, names, request, executor, progress)
 
     with open_report_writer(report, force, source.files) as write_report:

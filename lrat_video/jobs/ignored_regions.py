@@ -6,7 +6,7 @@ A region is in pixels of the upright input. It may be tied to one camera, as in 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from ..base.clip import Region
+from ..base.clip import CELL, Region
 from ..base.errors import InputError
 
 # A region may reach beyond the picture, since one run can have pictures of several sizes.
@@ -63,13 +63,28 @@ def _checked(camera: str, box: Any) -> IgnoredRegion:
 
 
 def regions_for_clip(ignored: Iterable[IgnoredRegion], camera: str, selected: Region) -> tuple[Region, ...]:
-    """Return a camera's regions, counted from the corner of the ``selected`` part of its picture."""
+    """Return a camera's regions, cut to the ``selected`` part of its picture and counted from its corner."""
     regions = []
     for name, region in ignored:
         left = max(region.x - selected.x, 0)
         top = max(region.y - selected.y, 0)
-        right = region.x + region.width - selected.x
-        bottom = region.y + region.height - selected.y
+        right = min(region.x + region.width - selected.x, selected.width)
+        bottom = min(region.y + region.height - selected.y, selected.height)
         if name in ("", camera) and right > left and bottom > top:
             regions.append(Region(left, top, right - left, bottom - top))
     return tuple(regions)
+
+
+def idle_region_warnings(ignored: Sequence[IgnoredRegion], camera: str, selected: Region) -> list[str]:
+    """Return warnings of regions that change nothing in the ``selected`` part of this camera's picture."""
+    from ..scene.grid import cells_outside  # The command line imports this module, and Numba is slow to load.
+
+    names = {item.camera for item in ignored}
+    warnings = [
+        f"--ignore names the camera {name}, but this one is {camera}; check its name."
+        for name in sorted(names - {"", camera})
+    ]
+    regions = regions_for_clip(ignored, camera, selected)
+    if names & {"", camera} and cells_outside(regions, selected.width, selected.height).all():
+        warnings.append(f"--ignore covers no whole cell of {CELL}x{CELL} pixels; check its X,Y,W,H.")
+    return warnings

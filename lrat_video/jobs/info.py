@@ -106,6 +106,7 @@ def file_facts(container: Container, tree: Path | None = None) -> FileFacts:
         "value_range": list(clip.value_range) if clip.value_range else None,
         "colour": clip.colour._asdict(),
         "scene": "coarse" if metadata.is_coarse else "full",
+        "ignored": [list(region) for region in metadata.ignored],
         "chunks": len(container.entries),
         "bytes": container.size,
         "input_bytes": header.input_info.input_bytes,

@@ -86,6 +86,9 @@ def _quality_rows(facts: FileFacts) -> list[list[str]]:
         position = "frame {frame}, at {x},{y}".format(**facts["worst_cell"])
         floor_label = "Floor reached, in 4x4 means" if facts["scene"] == "coarse" else "Floor reached"
         rows.append([floor_label, f"{facts['worst_cell_psnr']:.2f} dB ({position})"])
+    if facts["ignored"]:
+        regions = [",".join(map(str, region)) for region in facts["ignored"]]
+        rows.append(["Kept only to the floor", "; ".join(regions)])
     rows.append([f"Largest luma error{sampled}", f"{facts['max_error']}"])
     return rows
 

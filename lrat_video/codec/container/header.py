@@ -10,11 +10,12 @@ import math
 import struct
 from dataclasses import replace
 from fractions import Fraction
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from ...base.clip import COLOUR_MATRICES, FIELD_ORDERS, PROGRESSIVE, RGB, ClipFormat, Colour
+from ...base.clip import COLOUR_MATRICES, FIELD_ORDERS, PROGRESSIVE, RGB, ClipFormat, Colour, Region
 from ...base.errors import DamagedFileError, InputError
 from ...base.times import (
     MAX_EPOCH_SECONDS,
@@ -101,9 +102,10 @@ class HeaderMetadata(NamedTuple):
             and makes the promises weaker. Each chunk still has its own kind, and may be passthrough.
         has_exact_events: Whether it was made with ``--exact-events``, which asks for the camera's own packets
             to be stored around each event.
-        camera: The camera's name, or empty if nothing named it. It is stored only with a ``zone``, or if the
-            clip is interlaced.
+        camera: The camera's name, or empty if nothing named it. It is stored only with a ``zone``, or if a
+            later field needs it.
         zone: The camera's time zone. It is None with no date, or in an older format.
+        ignored: The regions of the stored picture that ``--ignore`` kept only to the floor.
     """
 
     recorded: StartTime | None = None
@@ -114,6 +116,7 @@ class HeaderMetadata(NamedTuple):
     has_exact_events: bool = False
     camera: str = ""
     zone: TimeZone | None = None
+    ignored: tuple[Region, ...] = ()
 
     @property
     def display_zone(self) -> TimeZone:
@@ -155,7 +158,7 @@ class Header(NamedTuple):
     metadata: HeaderMetadata = HeaderMetadata()
 
     def pack(self) -> bytes:
-        """Return the payload. The camera is left out if there is no zone, unless the clip is interlaced."""
+        """Return the payload. The camera is left out if there is no zone, unless a later field is stored."""
         clip = self.clip
         info = self.input_info
         fields = [
@@ -169,12 +172,15 @@ class Header(NamedTuple):
         if self.version > 1:
             fields.append(bytes(clip.colour) + self.metadata.pack())
         # The remaining fields are optional, and each can be stored only if those before it are.
-        is_interlaced = clip.field_order != PROGRESSIVE
-        if self.metadata.zone or is_interlaced:
+        ignored = self.metadata.ignored
+        has_field_order = clip.field_order != PROGRESSIVE or bool(ignored)
+        if self.metadata.zone or has_field_order:
             zone = self.metadata.zone or _PLACEHOLDER_ZONE
             fields.append(_pack_camera_and_zone(self.metadata.camera, zone))
-        if is_interlaced:
+        if has_field_order:
             fields.append(wire.pack_varints([FIELD_ORDERS.index(clip.field_order)]))
+        if ignored:
+            fields.append(wire.pack_varints([len(ignored), *chain.from_iterable(ignored)]))
         return b"".join(fields)
 
     def _flags(self) -> int:
@@ -219,6 +225,8 @@ class Header(NamedTuple):
         if version > 2 and reader.position < len(data):
             field_order = FIELD_ORDERS[reader.read_varint("field order", len(FIELD_ORDERS) - 1)]
             clip = replace(clip, field_order=field_order)
+        if version > 2 and reader.position < len(data):
+            metadata = metadata._replace(ignored=_read_regions(reader))
         return cls(clip, input_info, version, metadata)
 
 
@@ -248,6 +256,14 @@ def _read_colour(reader: wire.FieldReader, gray: bool) -> Colour:
     if matrix not in COLOUR_MATRICES or limited > max_limited or (gray and matrix != RGB):
         raise DamagedFileError("its colour tags are impossible")
     return Colour(matrix, bool(limited), primaries, transfer)
+
+
+def _read_regions(reader: wire.FieldReader) -> tuple[Region, ...]:
+    count = reader.read_varint("count of ignored regions", limits.MAX_SECTION_BYTES)
+    return tuple(
+        Region(*(reader.read_varint("ignored region", limits.MAX_SIDE) for _ in Region._fields))
+        for _ in range(count)
+    )
 
 
 def _pack_camera_and_zone(camera: str, zone: TimeZone) -> bytes:

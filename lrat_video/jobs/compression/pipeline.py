@@ -175,10 +175,7 @@ class CompressionPipeline:
     def _add_chunks_and_finish(self, writer: ContainerWriter, settings: EncoderSettings, label: str) -> int:
         """Do the work of ``run_pass``, or raise ``_ForeignChunkError`` before any chunk is added."""
         clip = self.source.format
-        path = Path(self.source.name)
-        camera = self.source.attribution.camera or camera_from_path(path, path)
-        ignored = regions_for_clip(self.request.ignore, camera, self.source.region)
-        settings = settings._replace(ignored=ignored)
+        settings = settings._replace(ignored=self.header.metadata.ignored)
         chunk_samples = (self.frames_per_chunk + _WORKING_FRAMES) * clip.width * clip.height
         chunks_in_memory = Limit(self.executor.max_chunks_in_memory(chunk_samples, settings.is_coarse))
         indexer = ActivityIndexer(clip, INDEX_CONFIG)
@@ -387,6 +384,12 @@ def _input_info(source: JoinedSource, request: CompressRequest) -> InputInfo:
     )
 
 
+def camera_of(source: JoinedSource) -> str:
+    """Return the name of a clip's camera: the one that it was given, or else the one in its path."""
+    path = Path(source.name)
+    return source.attribution.camera or camera_from_path(path, path)
+
+
 def _header_metadata(source: JoinedSource, request: CompressRequest) -> HeaderMetadata:
     """Return the header's tags, promised quality, date, camera and time zone.
 
@@ -400,6 +403,7 @@ def _header_metadata(source: JoinedSource, request: CompressRequest) -> HeaderMe
         tags=pack_tags(source.title, source.tracks),
         is_coarse=request.scene == "coarse",
         has_exact_events=request.exact_events,
+        ignored=regions_for_clip(request.ignore, camera_of(source), source.region),
     )
     if source.recorded:
         return metadata._replace(camera=source.attribution.camera, zone=_zone_during(source))

@@ -73,6 +73,7 @@ class FileFacts(TypedDict):
             whether luma runs from 16 to 235.
         scene: "full" or "coarse", as ``--scene`` was when the file was made. A coarse scene, which is the
             default of archive, leaves out noise and fine motion.
+        ignored: The regions that ``--ignore`` kept only to the floor, as X, Y, W, H in the stored picture.
         chunks: The number of runs of frames that are coded together.
         bytes, input_bytes: The sizes of the file and of its whole input.
         raw_bytes: The size of its frames as 8-bit grey or RGB.
@@ -102,6 +103,7 @@ class FileFacts(TypedDict):
     value_range: list[float] | None
     colour: dict[str, int]
     scene: str
+    ignored: list[list[int]]
     chunks: int
     bytes: int
     input_bytes: int

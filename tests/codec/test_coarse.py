@@ -191,6 +191,17 @@ def test_someone_who_came_and_sat_stays_sharp_through_a_change_of_light(tmp_path
     assert psnr_of_errors((frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:])[120:][mask[120:]]) >= 35
 
 
+def test_a_smooth_figure_is_sharp_before_a_textured_wall_while_a_lamp_comes_on(tmp_path):
+    frames = calm_scene(80, spread=25)
+    mask = np.zeros(frames.shape, bool)
+    figure = texture(60, 28, 100, 6, 1).clip(0, 255).astype(np.uint8)
+    put(frames, mask, figure, {t: (4 * t - 20, 80) for t in range(20, 60)})
+    gains = np.interp(np.arange(80), (25, 55), (0.5, 1.5))[:, None, None]
+    frames = (gains * frames).clip(0, 255).astype(np.uint8)
+    compress(frames, tmp_path / "a.lrat", scene="coarse")
+    assert psnr_of_errors((frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:])[mask]) >= 35
+
+
 def test_a_dim_car_is_sharp_while_the_light_jumps_and_the_light_has_no_blotches(tmp_path):
     frames = calm_scene(40).astype(np.float32)
     ramp = np.linspace(0, 1, 288)
@@ -316,11 +327,21 @@ def two_passers():
 @pytest.mark.parametrize("roi", [None, (0, 16, 288, 192)])
 def test_an_ignored_region_gets_only_the_floor(tmp_path, roi):
     frames, upper, lower = two_passers()
-    compress(frames, tmp_path / "a.lrat", scene="coarse", ignore=[(0, 0, 5000, 96)], roi=roi)
+    result = compress(frames, tmp_path / "a.lrat", scene="coarse", ignore=[(0, 0, 5000, 96)], roi=roi)
+    assert (result["ignored"], result["notes"]) == ([[0, 0, 288, 80 if roi else 96]], [])
     frames, upper, lower = (values[:, 16 if roi else 0 :] for values in (frames, upper, lower))
     errors = frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:]
     assert psnr_of_errors(errors[lower]) >= 35 > psnr_of_errors(errors[upper]) + 5
     assert worst_cell_psnr(frames, frames - errors) >= 27
+
+
+@pytest.mark.parametrize(
+    ("region", "warning"),
+    [("gaet:0,0,64,64", "camera gaet"), ("4,4,20,20", "no whole cell"), ("900,0,64,64", "no whole cell")],
+)
+def test_a_region_that_changes_nothing_is_warned_of(tmp_path, region, warning):
+    (note,) = compress(calm_scene(3), tmp_path / "a.lrat", scene="coarse", ignore=[region])["notes"]
+    assert warning in note
 
 
 def test_archive_ignores_a_region_of_the_camera_that_is_named(run):

@@ -9,7 +9,6 @@ picture, the *canvas*, and only those rows of cells are drawn again in which som
 a decoder will show.
 """
 
-import re
 from collections.abc import Iterator
 
 import numpy as np
@@ -157,4 +156,7 @@ def _flag_changed_rows(plane: np.ndarray, box: np.ndarray, side: int, has_change
 
 def _runs_of(mask: np.ndarray) -> list[range]:
     """Return the runs of true elements in a one-dimensional bool array."""
-    return [range(*match.span()) for match in re.finditer(b"\1+", mask.tobytes())]
+    padded = np.zeros(len(mask) + 2, bool)
+    padded[1:-1] = mask
+    edges = np.flatnonzero(padded[1:] != padded[:-1]).tolist()
+    return [range(start, stop) for start, stop in zip(edges[::2], edges[1::2], strict=True)]

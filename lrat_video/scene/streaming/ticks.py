@@ -157,7 +157,10 @@ class TickFinder:
 
         # The two bands are stacked here, so a tick may also reach the other's nearest row. That is harmless.
         marks[self._is_band_row] = has_turned & _around_clock(is_tick)
-        digits[self._is_band_row] = has_turned & _around_clock(is_certain)
+        # Leaves turn too, at a camera's keyframe. The other digits are in the tick's row, and as sharp as it.
+        is_like_tick = is_sharp if (is_certain & is_sharp).any() else has_turned
+        is_in_line = is_certain.any(axis=1, keepdims=True)
+        digits[self._is_band_row] = is_certain | (is_like_tick & is_in_line & _around_clock(is_certain))
         return ClockCells(marks, digits)
 
     def _turned_cells(self, change: BandChange, later_changes: list[BandChange], min_jump: int) -> np.ndarray:

@@ -8,4 +8,7 @@ thread or machine.
    marks what has come to ``rest`` and is not in that yet.
 3. ``encoder.py`` drops needless marks (``hysteresis``), and codes the ``scene`` and then the ``objects``
    (with ``object_cells`` and ``rate_control``). Last, it repairs the cells that miss the ``floor``.
+
+As in docs/format.md, *patch* has three meanings, and each module says which it uses: a square of 4x4 pixels,
+a box of the object layer with its own H.264 stream, and a change to the stored still.
 """

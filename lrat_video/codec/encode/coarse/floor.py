@@ -32,6 +32,9 @@ _ROUNDING_LEVELS = 0.5
 # A repair adds only a smooth change at first. It is tried with each of these shares of the floor's error
 # left.
 _SMOOTH_REPAIR_SHARES = (0.8, 0.4, 0.2)
+# The last try leaves no error: it stores flat patches exactly. Whatever error its rounding leaves, as under a
+# floor that no 8-bit picture can meet, is in the file's statistics.
+_LOSSLESS_SHARE = 0.0
 # The order in which a patch's samples are rounded up, so that its mean can lie between two levels.
 _DITHER = (np.array([[0, 8, 2, 10], [12, 4, 14, 6], [3, 11, 1, 9], [15, 7, 13, 5]]) + 0.5) / 16
 
@@ -133,13 +136,13 @@ class FloorKeeper:
 
         blocks = ResidualBlocks.zeros(len(cells), self._side)
         failing = np.arange(len(cells))
-        for share in (*_SMOOTH_REPAIR_SHARES, 0.0):
+        for share in (*_SMOOTH_REPAIR_SHARES, _LOSSLESS_SHARE):
             repaired = cells[failing]
-            if share:
+            if share == _LOSSLESS_SHARE:
+                target = self._flat_patches(displayed[failing])
+            else:
                 missing = stored[failing] - _masked_means(repaired, inside[failing])
                 target = repaired + _smooth_picture(missing, self._side) + 0.5
-            else:
-                target = self._flat_patches(displayed[failing])
             max_errors = share * self._max_stored_error * inside[failing].sum(axis=(1, 2))
             target = np.where(inside[failing], target.clip(0, 255).astype(np.uint8), repaired)
             new_blocks = encode_cell_residuals(target, repaired, max_errors, AS_STORED, workers)

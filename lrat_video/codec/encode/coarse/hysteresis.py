@@ -43,6 +43,8 @@ _SMOOTH_LIMITS = 2.2
 _REACH = 2
 # Among leaves, it does so only if its error is this many times its stirring above that. Less may be a gust.
 _SEED_STIRRINGS = 10.0
+# Likewise it must be this many times its coding noise above that, or a camera's keyframe would keep them.
+_SEED_NOISES = 6.0
 # An error that is clearly wrong in any cell.
 _FAR_OFF = 255.0**2
 # Where noise sparkles all over, a group of marks is taken for noise only if the errors of its patch means add
@@ -109,7 +111,7 @@ def _drop_marks(
 
     candidates = remove_specks(chunk.marks, new_energies, _MAX_SPECK_LIMITS * limit) | usual.has_digits
     is_visible = candidates & (errors > visible)
-    marks = candidates & (errors > clear + _SEED_STIRRINGS * stirring)
+    marks = candidates & (errors > clear + _SEED_STIRRINGS * stirring + _SEED_NOISES * usual.coding_noise)
     for _ in range(_REACH):
         marks = dilate_marks(marks) & is_visible
     marks |= candidates & (errors > clear)

@@ -19,7 +19,7 @@ from ...format.patches import Patch, primer_picture
 from ..effort import EFFORTS
 from ..measure import DisplayRange
 from ..objects.layer import PatchArea, group_marks_into_patches
-from ..objects.patch_encoder import MIN_QP, X264Tuning, encode_patch, large_patch_lock
+from ..objects.patch_encoder import LARGE_BOX_CELLS, MIN_QP, X264Tuning, encode_patch, large_patch_lock
 from ..targets import OBJECT_GAP_DB, psnr_to_mse
 from .object_cells import ObjectCells
 from .planner import CoarseTask
@@ -35,16 +35,19 @@ _MIN_MARGIN_DB = 0.2
 _CREDITED_PIXELS = 300
 # One more pass aims at most this many dB higher than the last.
 _MAX_RETRY_DB = 8.0
+# In such a pass, the rate control may raise the QP by only this many steps, so that it cannot undo the drop.
+_MAX_RETRY_QP_RISE = 2
 # A patch that is this many dB over its aim, and has this many bytes, is coded again with a higher QP.
 _MAX_SURPLUS_DB = 1.5
 _MIN_BYTES_TO_SAVE = 30_000
 # That is only for one with fewer pictures than this, in which the rate control has had no time to act.
 _LONG_PATCH_PICTURES = 50
-# Except at ``--effort best``, a box of more cells than this gets x264's low-cost tuning.
-_WIDE_BOX_CELLS = 400
-# At the normal effort it also gets these options, which take far less time and memory for a few percent more
-# bytes.
-_WIDE_BOX_OPTIONS = "medium:subme=6:bframes=1:b-adapt=0:rc-lookahead=4:weightp=0"
+# x264's options at the normal effort. Several references and B-frames save up to a fifth of the bytes. A
+# wider search for motion saves nothing, and a longer lookahead spends bits on the cells that do not move.
+_NORMAL_X264_OPTIONS = (
+    "medium:subme=8:trellis=2:partitions=all:direct=auto:weightp=0"
+    ":ref=3:bframes=3:b-adapt=2:rc-lookahead=4:me=dia:chroma-me=0"
+)
 
 
 class ChunkObjects(NamedTuple):
@@ -121,11 +124,12 @@ class _PatchCoder:
         """Code the patch again from a lower QP for as long as it falls short, and there is a lower."""
         while coded.excess_error(self._task, credited_pixels) > 0 and coded.qp > MIN_QP:
             shortfall_db = 10 * math.log10(coded.squared_error / coded.pixel_count / self._aim_mse)
-            coded = self._encode_from(coded.qp - min(shortfall_db, _MAX_RETRY_DB) / DB_PER_QP)
+            lower_qp = coded.qp - min(shortfall_db, _MAX_RETRY_DB) / DB_PER_QP
+            coded = self._encode_from(lower_qp, _MAX_RETRY_QP_RISE)
         return coded
 
-    def _encode_from(self, qp: float) -> _CodedPatch:
-        """Code the patch in one pass that starts at this QP."""
+    def _encode_from(self, qp: float, max_qp_rise: int = MAX_QP_RISE) -> _CodedPatch:
+        """Code the patch in one pass that starts at this QP, and rises at most so many steps above it."""
         task = self._task
         box, marks = self._area
         frames = _cells_in(self._area, self._objects)
@@ -140,23 +144,25 @@ class _PatchCoder:
                 frame.cells.paste_into(canvas)
                 yield t, canvas
 
-        effort = EFFORTS[task.settings.effort]
-        options = effort.x264_options
-        is_wide = box.width * box.height > _WIDE_BOX_CELLS
-        if is_wide:
-            options = _WIDE_BOX_OPTIONS if task.settings.effort == "normal" else effort.quick_x264_options
-        tuning = X264Tuning(
-            options,
-            is_low_cost=is_wide and not effort.is_thorough,
-            has_exact_primer=len(frames) >= _LONG_PATCH_PICTURES,
-        )
-        control = QualityControl(
-            frames, self._aim_mse, DisplayRange.of_plane(task.clip.colour, plane_number=0)
-        )
+        tuning = _choose_tuning(task.settings.effort, box, picture_count=len(frames))
+        display = DisplayRange.of_plane(task.clip.colour, plane_number=0)
+        control = QualityControl(frames, self._aim_mse, display, max_qp_rise)
         with large_patch_lock(box):
             patch = encode_patch(pictures(), box, marks, qp, tuning, self._workers, task.passthrough, control)
             control.finish()
         return _CodedPatch(patch, qp, control.squared_error, control.pixel_count)
+
+
+def _choose_tuning(effort_name: str, box: Region, picture_count: int) -> X264Tuning:
+    """Return how hard x264 works on a box of cells. A large one gets less, to bound its time and memory."""
+    effort = EFFORTS[effort_name]
+    is_large = box.width * box.height > LARGE_BOX_CELLS
+    options = effort.quick_x264_options if is_large else effort.x264_options
+    return X264Tuning(
+        options=_NORMAL_X264_OPTIONS if effort_name == "normal" else options,
+        is_low_cost=is_large and not effort.is_thorough,
+        has_exact_primer=picture_count >= _LONG_PATCH_PICTURES,
+    )
 
 
 def _cells_in(area: PatchArea, objects: ChunkObjects) -> dict[int, ObjectCells]:

@@ -59,8 +59,9 @@ class CoarsePlanner:
         self._stills = StillKeeper(clip)
         shape = cell_grid_shape(clip.width, clip.height)
         self._learner = UsualChangeLearner(shape)
-        # The cells that were marked or held as the last chunk ended, and those of them that have digits.
+        # The cells that were marked or held as the last chunk ended.
         self._is_touched = np.zeros(shape, bool)
+        # The cells in which a clock has ticked since the stored still was last brought up to date.
         self._has_digits = np.zeros(shape, bool)
 
     def task_for(self, chunk: CollectedChunk, workers: Workers) -> CoarseTask:
@@ -81,12 +82,13 @@ class CoarsePlanner:
         has_moved_on = thresholds.are_exceeded_by(compare_pictures(samples[-1][0], still[0]))
         has_changed = is_stale & ~has_moved_on & self._is_watched
         mean_scene = _mean_scene(chunk, still)
+        earlier_still = stills.background
         stills.update(still, mean_scene, has_changed, targets.still_step, chunk.camera_packets, workers)
         assert stills.background
 
         chunk = with_resting_cells(chunk, stills.ideal_luma, thresholds, self._is_watched, usual.has_digits)
         self._is_touched = chunk.marks[-1].copy()
-        self._has_digits = usual.has_digits & self._is_touched
+        self._has_digits = usual.has_digits if stills.background is earlier_still else chunk.has_digits
         luma_samples = {t: planes[:1] for t, planes in chunk.samples.items()}
         return CoarseTask(
             chunk=chunk._replace(camera_packets=(), samples=luma_samples),

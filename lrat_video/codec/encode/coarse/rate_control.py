@@ -23,8 +23,8 @@ from .object_cells import ObjectCells
 
 # The PSNR that is gained by lowering the QP by one.
 DB_PER_QP = 0.7
-# The QP rises by at most this many steps. More would blur the few sharp parts of a smooth object.
-MAX_QP_RISE = 6
+# The QP rises by at most this many steps. More would let a car's smooth body pay for a blurred plate.
+MAX_QP_RISE = 4
 # It falls by at most this many.
 _MAX_QP_DROP = 10
 # A picture's weight among the recent ones falls by this factor with each picture after it.
@@ -42,17 +42,21 @@ class QualityControl:
     Args:
         frames: The patch's cells in each frame that has any, with their places counted from its box.
         aim_mse: The mean error at which the moving pixels should end.
+        max_qp_rise: The most steps by which a picture's QP may exceed the patch's.
 
     Attributes:
         squared_error, pixel_count: The total error of the moving pixels measured so far, and their number.
     """
 
-    def __init__(self, frames: Mapping[int, ObjectCells], aim_mse: float, display: DisplayRange) -> None:
+    def __init__(
+        self, frames: Mapping[int, ObjectCells], aim_mse: float, display: DisplayRange, max_qp_rise: int
+    ) -> None:
         self.squared_error = 0
         self.pixel_count = 0
         self._frames = frames
         self._aim_mse = aim_mse
         self._display = display
+        self._max_qp_rise = max_qp_rise
         self._all_pixels = sum(objects.moving_pixels for objects in frames.values())
         self._tagger = RegionTagger()
         self._decoder = av.CodecContext.create("h264", "r")
@@ -78,7 +82,7 @@ class QualityControl:
             self._recent_pixels + _PRIOR_PIXELS
         )
         offset = round(10 * math.log10(wanted_mse / recent_mse) / DB_PER_QP)
-        return min(max(offset, -_MAX_QP_DROP), MAX_QP_RISE)
+        return min(max(offset, -_MAX_QP_DROP), self._max_qp_rise)
 
     def measure(self, units: list[bytes]) -> None:
         """Decode the NAL units of x264's next picture, and measure the pictures that this releases."""

@@ -65,14 +65,21 @@ class StaleThresholds(NamedTuple):
 
 
 def with_resting_cells(
-    chunk: CollectedChunk, still: np.ndarray, thresholds: StaleThresholds, is_watched: np.ndarray, has_digits: np.ndarray
+    chunk: CollectedChunk,
+    still: np.ndarray,
+    thresholds: StaleThresholds,
+    is_watched: np.ndarray,
+    has_digits: np.ndarray,
 ) -> CollectedChunk:
     """Return the chunk with its held cells marked too, and with snapshots of those.
 
     A cell is tested against the (H, W) luma of ``still`` when its marks end, and in each sample. One that is
-    held gets a new snapshot from a sample only if its last has become stale in its turn. Only the
-    cells in the (rows, columns) mask ``is_watched`` are held. Those in ``has_digits`` always are, since the
-    still's own coding may blur a thin stroke. ``hysteresis.py`` drops them again where it has not.
+    held gets a new snapshot from a sample only if its last has become stale in its turn.
+
+    Args:
+        is_watched: The (rows, columns) mask of the cells that may be held.
+        has_digits: That of the cells that are always held, since the still's own coding may blur a thin
+            stroke. ``hysteresis.py`` drops them again where it has not.
     """
     marks = chunk.marks.copy()
     snapshots = list(chunk.snapshots)

@@ -16,6 +16,10 @@ from .collector import CollectedChunk
 
 # Energies are measured in at most this many samples.
 _MAX_MEASURED_SAMPLES = 16
+# A cell's energy against the still counts only up to this multiple of that against the sample before. A
+# change of light makes a texture differ from the first but hardly from the second, while leaves differ from
+# both.
+_MAX_STEP_MULTIPLE = 2.0
 # A cell must be unmarked in this many of them. Otherwise it keeps the energy that it had.
 _MIN_CALM_SAMPLES = 4
 # The most rms noise, in levels, that is assumed everywhere.
@@ -132,7 +136,13 @@ class UsualChangeLearner:
         times = np.array(list(chunk.samples))[
             evenly_spaced_indices(len(chunk.samples), _MAX_MEASURED_SAMPLES)
         ]
-        differences = [compare_pictures(chunk.samples[t][0], still) for t in times]
+        samples = [chunk.samples[t][0] for t in times]
+        differences = [compare_pictures(sample, still) for sample in samples]
+        steps = [compare_pictures(sample, samples[number - 1]) for number, sample in enumerate(samples)]
+        energies = [
+            np.minimum(difference.pattern, _MAX_STEP_MULTIPLE * step.pattern)
+            for difference, step in zip(differences, steps, strict=True)
+        ]
         is_calm = ~chunk.marks[times]
         calm_counts = is_calm.sum(axis=0)
 
@@ -142,7 +152,7 @@ class UsualChangeLearner:
             np.copyto(record, medians, where=calm_counts >= _MIN_CALM_SAMPLES)
 
         max_energies = _MAX_GROWTH * (self._energies + 1)
-        record_medians([difference.pattern for difference in differences], self._energies)
+        record_medians(energies, self._energies)
         np.minimum(self._energies, max_energies, out=self._energies, where=~np.isnan(max_energies))
         record_medians([difference.shift for difference in differences], self._shifts)
 

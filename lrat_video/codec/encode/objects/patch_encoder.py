@@ -66,7 +66,7 @@ _NOMINAL_RATE = 25
 # Parameters for every patch. With its usual qcomp, x264 gives few bits to objects that pass quickly.
 _COMMON_X264_PARAMS = "keyint=infinite:scenecut=0:cpu-independent=1:qcomp=0.88"
 # In a box of more cells, x264 gets two threads, and few reference and lookahead pictures to bound memory.
-_LARGE_BOX_CELLS = 4000
+LARGE_BOX_CELLS = 4000
 # From this many cells, its lookahead is shorter still.
 _HUGE_BOX_CELLS = 10_000
 # A decoder predicts from the exact primer, and x264 from its own coding of it. So that the two are nearly
@@ -272,7 +272,7 @@ def large_patch_lock(box: Region) -> Iterator[None]:
 
     Each large one needs hundreds of MB, and has threads of its own.
     """
-    if box.width * box.height <= _LARGE_BOX_CELLS:
+    if box.width * box.height <= LARGE_BOX_CELLS:
         yield
         return
     with _large_patch_mutex:
@@ -354,7 +354,7 @@ def _create_encoder(
     box: Region, qp: float, tuning: X264Tuning, gray: bool, has_offsets: bool
 ) -> av.VideoCodecContext:
     """Return an x264 encoder for a box of cells."""
-    is_large = box.width * box.height > _LARGE_BOX_CELLS and not tuning.is_low_cost
+    is_large = box.width * box.height > LARGE_BOX_CELLS and not tuning.is_low_cost
     encoder = av.CodecContext.create("libx264", "w")
     assert isinstance(encoder, av.VideoCodecContext)
     encoder.width = CELL * box.width

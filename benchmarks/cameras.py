@@ -13,12 +13,13 @@ clips whose objects are labelled.
 
 import argparse
 import tempfile
+from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import promises
-from common import CLIPS, OBJECT_LABEL, decibels, print_table, save, write_looped
+from common import CLIPS, OBJECT_LABEL, WHOLE_FRAMES, decibels, print_table, save, write_looped
 
 from lrat_video import compress
 from lrat_video.base.clip import Selection
@@ -92,9 +93,9 @@ def compress_and_measure(path, output):
     still_bytes = layers["low_rank"]["background_bytes"]
     layer_bytes = [still_bytes, layers["low_rank"]["bytes"] - still_bytes]
     layer_bytes += [layers[name]["bytes"] for name in ("motion", "corrections", "camera")]
-    floor, mean = promises.floor_and_mean(
-        promises.video_planes(path), promises.stored_planes(output), is_limited
-    )
+    whole_frames = WHOLE_FRAMES.get(f"{path.parent.name}/{path.name}")
+    frames = promises.video_planes(path), promises.stored_planes(output)
+    floor, mean = promises.floor_and_mean(*(islice(planes, whole_frames) for planes in frames), is_limited)
 
     size_cells = [
         f"{output.stat().st_size / path.stat().st_size:.1%}",

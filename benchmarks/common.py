@@ -30,6 +30,8 @@ RESULTS = ROOT / "outputs" / "benchmarks"
 LABELLED_CLIPS = "highway", "office", "canoe", "traffic", "caviar2", "hall", "lab"
 # The label of an object's pixels.
 OBJECT_LABEL = 255
+# These clips end in a cut packet. Its frame has no defined pixels, so only the frames before it have a floor.
+WHOLE_FRAMES = {"cameras/window.h264": 183, "cameras/cabinet.ps": 73}
 # Labels up to this one are background or shadow. Pixels with labels between the two are not scored.
 MAX_BACKGROUND_LABEL = 50
 

@@ -34,7 +34,7 @@ import av
 import cv2
 import numpy as np
 import planted as planting
-from common import CLIPS, decibels, parser_for_parts, report
+from common import CLIPS, WHOLE_FRAMES, decibels, parser_for_parts, report
 from promises import MIN_ERROR, floor_and_mean, shown_planes, video_planes
 from speed import TRANSCODE_SCRIPT, run_command, run_script
 
@@ -60,8 +60,6 @@ OTHER_CLIPS = (
     "hd/motorway.mp4",
     "hd/infrared.mp4",
 )
-# These clips end in a cut packet. Its frame has no defined pixels, so only the frames before it have a floor.
-WHOLE_FRAMES = {"cameras/window.h264": 183, "cameras/cabinet.ps": 73}
 MEASURED_FRAMES = 700
 PROMISED_OBJECT_PSNR = 35.0
 # A pixel moves if it differs by more than this many levels from this many frames earlier.

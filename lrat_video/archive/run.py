@@ -31,6 +31,7 @@ from ..base.losses import LossKind
 from ..base.progress import Progress, no_progress
 from ..base.walker import FileEntry
 from ..jobs.executors import open_executor
+from ..jobs.ignored_regions import unknown_camera_warnings
 from ..media.read.tree import is_footage_name
 from ..report.file_tables import is_larger_than_input
 from ..report.results.files import ArchiveResult, RecordingRow
@@ -294,9 +295,9 @@ class ArchiveRun:
         damage = self.catalogue.damage_messages()
         for text in damage:
             log.warning("%s", text)
-        named_cameras = {ignored.camera for ignored in self.options.storing.request.ignore if ignored.camera}
-        for camera in sorted(named_cameras - {row["camera"] for row in rows}) if rows else ():
-            log.warning("--ignore names the camera %s, which has no recordings here; check its name.", camera)
+        cameras = {row["camera"] for row in rows}
+        for text in unknown_camera_warnings(self.options.storing.request.ignore, cameras):
+            log.warning("%s", text)
         return {
             "recordings": rows,
             "kept": [row["input"] for row in listed],

@@ -24,7 +24,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from ..base.clip import Region
 from ..base.errors import LratError, SoundOnlyError, explain
+from ..jobs.ignored_regions import idle_region_warnings
 from ..jobs.request import CompressRequest
 from ..report.results.files import CompressResult
 from .plan import (
@@ -116,6 +118,14 @@ class StoreLoop:
             if self.options.is_for_deletion:
                 self.update_verdicts(written)
             self._update_verdicts_after_damage(recordings)
+
+        request = self.options.request
+        if request.ignore and not request.selection.roi:
+            clips = [
+                (file["camera"], Region(0, 0, file["width"], file["height"])) for file in self.written_files
+            ]
+            for text in idle_region_warnings(request.ignore, clips):
+                self.resolver.warn(text)
 
     def open(self, recordings: list[RecordingState]) -> None:
         """Open the recordings that are not yet open, and set the ``placed_clip`` or the ``error`` of each."""

@@ -48,7 +48,12 @@ from .compression.overwrite import (
 from .compression.pipeline import CompressionPipeline, camera_of, write_to_quality, write_to_size
 from .compression.quality_report import open_report_writer
 from .executors import ChunkExecutor, open_executor
-from .ignored_regions import IgnoreArgument, idle_region_warnings, parse_ignored_regions
+from .ignored_regions import (
+    IgnoreArgument,
+    idle_region_warnings,
+    parse_ignored_regions,
+    unknown_camera_warnings,
+)
 from .info import file_facts
 from .request import CompressRequest, validate_integer
 
@@ -171,7 +176,9 @@ def compress_clip(
     bare_names = [Path(os.path.abspath(part.name)).name for part in source.parts if part.files]
     names = tree.names if tree else bare_names
     if not tree:  # In a tree, a region may be meant for other cameras or for larger pictures.
-        for warning in idle_region_warnings(request.ignore, camera_of(source), source.region):
+        camera = camera_of(source)
+        warnings = unknown_camera_warnings(request.ignore, [camera])
+        for warning in warnings + idle_region_warnings(request.ignore, [(camera, source.region)]):
             source.note(warning)
     pipeline = CompressionPipeline(source, names, request, executor, progress)
 

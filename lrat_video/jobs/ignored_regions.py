@@ -3,7 +3,7 @@
 A region is in pixels of the upright input. It may be tied to one camera, as in ``gate:0,0,1280,200``.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from ..base.clip import CELL, Region
@@ -63,28 +63,54 @@ def _checked(camera: str, box: Any) -> IgnoredRegion:
 
 
 def regions_for_clip(ignored: Iterable[IgnoredRegion], camera: str, selected: Region) -> tuple[Region, ...]:
-    """Return a camera's regions, cut to the ``selected`` part of its picture and counted from its corner."""
-    regions = []
-    for name, region in ignored:
-        left = max(region.x - selected.x, 0)
-        top = max(region.y - selected.y, 0)
-        right = min(region.x + region.width - selected.x, selected.width)
-        bottom = min(region.y + region.height - selected.y, selected.height)
-        if name in ("", camera) and right > left and bottom > top:
-            regions.append(Region(left, top, right - left, bottom - top))
-    return tuple(regions)
+    """Return a camera's regions, cut to the ``selected`` part of its picture and counted from its corner.
+
+    Those that have no part in ignoring a whole cell change nothing, and are left out.
+    """
+    regions = [_cut_to(selected, region) for name, region in ignored if name in ("", camera)]
+    visible = [region for region in regions if region]
+    if not visible:
+        return ()
+    from ..scene.grid import cells_outside, repeat_cells  # These load Numba, which ``--help`` must not.
+
+    is_watched = cells_outside(visible, selected.width, selected.height)
+    is_ignored = repeat_cells(~is_watched, (selected.height, selected.width), CELL)
+    return tuple(region for region in visible if is_ignored[region.window].any())
 
 
-def idle_region_warnings(ignored: Sequence[IgnoredRegion], camera: str, selected: Region) -> list[str]:
-    """Return warnings of regions that change nothing in the ``selected`` part of this camera's picture."""
-    from ..scene.grid import cells_outside  # The command line imports this module, and Numba is slow to load.
+def _cut_to(selected: Region, region: Region) -> Region | None:
+    """Return the part of a region that lies in ``selected``, counted from its corner, or None for none."""
+    left = max(region.x - selected.x, 0)
+    top = max(region.y - selected.y, 0)
+    right = min(region.x + region.width - selected.x, selected.width)
+    bottom = min(region.y + region.height - selected.y, selected.height)
+    return Region(left, top, right - left, bottom - top) if right > left and bottom > top else None
 
-    names = {item.camera for item in ignored}
-    warnings = [
-        f"--ignore names the camera {name}, but this one is {camera}; check its name."
-        for name in sorted(names - {"", camera})
+
+def idle_region_warnings(ignored: Sequence[IgnoredRegion], clips: Iterable[tuple[str, Region]]) -> list[str]:
+    """Return a warning for each region that changes nothing in any of these clips.
+
+    A clip is given as its camera and the selected part of its picture. A region for another camera than
+    theirs gets none: see ``unknown_camera_warnings``.
+    """
+    has_effect: dict[IgnoredRegion, bool] = {}
+    for camera, selected in set(clips) if ignored else ():
+        regions = regions_for_clip(ignored, camera, selected)
+        for item in ignored:
+            if item.camera in ("", camera):
+                has_effect[item] = has_effect.get(item, False) or _cut_to(selected, item.region) in regions
+    return [
+        f"--ignore {','.join(map(str, item.region))} covers no whole cell of {CELL}x{CELL} pixels of the "
+        "picture; check its X,Y,W,H."
+        for item in sorted(has_effect)
+        if not has_effect[item]
     ]
-    regions = regions_for_clip(ignored, camera, selected)
-    if names & {"", camera} and cells_outside(regions, selected.width, selected.height).all():
-        warnings.append(f"--ignore covers no whole cell of {CELL}x{CELL} pixels; check its X,Y,W,H.")
-    return warnings
+
+
+def unknown_camera_warnings(ignored: Sequence[IgnoredRegion], cameras: Collection[str]) -> list[str]:
+    """Return a warning for each camera that a region names and that is not among these, if there are any."""
+    unknown = {item.camera for item in ignored if cameras} - {"", *cameras}
+    return [
+        f"--ignore names the camera {name}, which has no recordings here; check its name."
+        for name in sorted(unknown)
+    ]

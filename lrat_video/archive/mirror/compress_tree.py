@@ -33,6 +33,7 @@ from ...base.files import lock_folder, staged_outputs
 from ...base.progress import Progress, no_progress
 from ...base.walker import folders_above
 from ...jobs.executors import ChunkExecutor
+from ...jobs.ignored_regions import unknown_camera_warnings
 from ...jobs.request import CompressRequest
 from ...media.read.tree import is_footage_name, is_named_after_video, pictures_among
 from ...recorders.records import Doubt
@@ -126,6 +127,9 @@ def compress_tree(
 
         table_stem = next(stem for stem in _table_stems() if force or not any(folder.glob(f"{stem}.*")))
         succeeded = [row for row in rows if "error" not in row]
+        cameras = {row["camera"] for row in succeeded}
+        for text in unknown_camera_warnings(request.ignore, cameras):
+            log.warning("%s", text)
         result: CompressTreeResult = {
             "files": rows,
             "done": sum(row["status"] == "done" for row in succeeded),

@@ -20,6 +20,7 @@ With ``--psnr``, ``write_to_quality`` nearly always needs only one pass. For ``-
 repeats it, to find the one quality at which the whole clip just fits.
 """
 
+import logging
 import math
 import shutil
 import tempfile
@@ -69,6 +70,8 @@ from ..request import CompressRequest
 from .analysis import analyse_source
 from .exact_events import find_exact_event_spans
 from .provenance import write_origins
+
+log = logging.getLogger(__name__)
 
 # The memory that a chunk needs beside its own frames, counted in frames.
 _WORKING_FRAMES = 8
@@ -169,6 +172,7 @@ class CompressionPipeline:
         """
         with suppress(_ForeignChunkError):
             return self._add_chunks_and_finish(writer, settings, label)
+        log.info("The kept chunks are not those that this version would write; starting afresh.")
         writer.start_afresh()
         return self._add_chunks_and_finish(writer, settings, label)
 

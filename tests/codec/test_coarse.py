@@ -123,7 +123,9 @@ def calm_scene(count, level=100, spread=12):
     return (texture(208, 288, level, spread, 0) + noise).clip(0, 255).astype(np.uint8)
 
 
-@pytest.mark.parametrize(("level", "rate", "top"), [(100, 1, 100), (100, 2, 100), (215, 1, 5), (215, 15, 5)])
+@pytest.mark.parametrize(
+    ("level", "rate", "top"), [(100, 1, 100), (100, 2, 100), (215, 1, 5), (215, 15, 5), (215, 5, 100)]
+)
 def test_a_clock_reads_right_if_it_is_pale_or_mid_picture_or_changes_in_each_frame(
     tmp_path, level, rate, top
 ):
@@ -137,6 +139,21 @@ def test_a_clock_reads_right_if_it_is_pale_or_mid_picture_or_changes_in_each_fra
     is_ink = inks > 127
     shown = open_lrat(tmp_path / "a.lrat")[:] > (level + 255) / 2
     assert (shown != is_ink).sum(axis=(1, 2)).max() <= 2
+
+
+def test_a_pale_clock_stays_sharp_beside_something_smooth(tmp_path):
+    frames = calm_scene(150, 215, 3)
+    inks = np.zeros_like(frames)
+    for t, ink in enumerate(inks):
+        cv2.putText(ink, f"12:00:{t // 5:02}", (60, 16), cv2.FONT_HERSHEY_SIMPLEX, 0.4, 255)
+    is_ink = inks > 127
+    frames[is_ink] = 255
+    frames[:, 150:] //= 4
+    smooth = texture(70, 90, 90, 12, 3, 8).clip(0, 255).astype(np.uint8)
+    put(frames, np.zeros_like(is_ink), smooth, {t: (t, 52) for t in range(150)})
+    compress(frames, tmp_path / "a.lrat", scene="coarse", fps=5)
+    errors = frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:]
+    assert psnr_of_errors(errors[:, is_ink.any(axis=0) & ~is_ink.all(axis=0)]) >= 35
 
 
 @pytest.mark.parametrize("kind", ["sways", "another each frame"])
@@ -340,8 +357,9 @@ def test_an_ignored_region_gets_only_the_floor(tmp_path, roi):
     [("gaet:0,0,64,64", "camera gaet"), ("4,4,20,20", "no whole cell"), ("900,0,64,64", "no whole cell")],
 )
 def test_a_region_that_changes_nothing_is_warned_of(tmp_path, region, warning):
-    (note,) = compress(calm_scene(3), tmp_path / "a.lrat", scene="coarse", ignore=[region])["notes"]
-    assert warning in note
+    result = compress(calm_scene(3), tmp_path / "a.lrat", scene="coarse", ignore=[region, "0,96,288,32"])
+    (note,) = result["notes"]
+    assert warning in note and result["ignored"] == [[0, 96, 288, 32]]
 
 
 def test_archive_ignores_a_region_of_the_camera_that_is_named(run):
@@ -349,7 +367,10 @@ def test_archive_ignores_a_region_of_the_camera_that_is_named(run):
     for camera in ("gate", "shed"):
         Path("rec", camera).mkdir(parents=True)
         aged(film(f"rec/{camera}/20240305_140000.mp4", frames - (camera == "shed") * np.uint8(9), crf=12))
-    result = run("archive", "rec", "arc", "--ignore", "gate:0,0,288,96", "--ignore", "gaet:0,0,9,9")
+    flags = "--ignore", "gate:0,0,288,96", "--ignore", "gaet:0,0,9,9", "--ignore", "shed:900,0,64,64"
+    assert "camera gaet" in run("compress", "rec", "-o", "tree", "--scene", "coarse", *flags)["stderr"]
+    result = run("archive", "rec", "arc", *flags)
+    assert "900,0,64,64 covers no whole cell" in result["stderr"]
     assert len(result["kept"]) == 2 and "camera gaet" in result["stderr"]
     for row in result["recordings"]:
         errors = luma_of(Path(row["input"])).astype(int) - luma_of(Path(row["output"]))

@@ -15,9 +15,10 @@ from ...base.clip import CELL, Region
 from ...codec.container.activity import unpack_activity
 from ...codec.container.reader import Container
 from ...codec.container.sections import ACTIVITY_TAG
+from ...codec.format.grids import cell_grid_shape
 from ...report.metrics import psnr
 from ...scene.detect.track_pieces import filter_track_pieces
-from ...scene.streaming.ticks import BandChange, TickFinder
+from ...scene.streaming.ticks import TickFinder, TimedLuma
 
 # A passer can be the worst only while its box has at least this share of the area that it has at most.
 # Otherwise the worst would be a sliver of it, as it enters or leaves.
@@ -76,17 +77,19 @@ class ClockFinder:
 
     def __init__(self) -> None:
         self._ticks = TickFinder()
-        self._changes: deque[BandChange] = deque()
+        self._frames: deque[TimedLuma] = deque()
 
     def add_frame(self, luma: np.ndarray, seconds: float) -> Region | None:
         """Take the next frame, and return the clock's box if it ticked a few frames ago.
 
         ``seconds`` counts from the clip's first frame.
         """
-        self._changes.append(self._ticks.measure(luma, seconds))
-        if len(self._changes) <= _LATER_FRAMES:
+        self._frames.append(TimedLuma(seconds, luma.copy()))
+        if len(self._frames) <= _LATER_FRAMES:
             return None
-        digits = self._ticks.mark(self._changes.popleft(), list(self._changes)).digits
+        height, width = luma.shape
+        no_marks = np.zeros(cell_grid_shape(width, height), bool)
+        digits = self._ticks.mark(self._frames.popleft(), list(self._frames), no_marks).digits
         if not digits.any():
             return None
 
@@ -94,7 +97,6 @@ class ClockFinder:
         row, column = np.argwhere(digits)[-1].tolist()
         left = CELL * max(column - _CLOCK_CELLS, 0)
         top = CELL * max(row - 1, 0)
-        height, width = luma.shape
         return Region(left, top, min(CELL * (column + 1), width) - left, min(CELL * (row + 1), height) - top)
 
 

@@ -30,7 +30,7 @@ from ...base.clip import Frame
 from .learning import LearntScene, learn_scene
 from .marking import CellMarker, compare_with_scene
 from .patches import MOTION, SMOOTHED_LUMA, ChannelMaker
-from .ticks import BandChange, TickFinder
+from .ticks import TickFinder, TimedLuma
 
 # A frame waits until this many seconds of later frames have come.
 _LOOK_AHEAD_SECONDS = 1.5
@@ -81,13 +81,17 @@ class _ReducedFrame(NamedTuple):
     Attributes:
         seconds: Its time on the model's clock.
         channels: (5, patch rows, patch columns) uint8.
-        band_change: How the pixels at its top and bottom, where clocks are, differ from the frame before.
     """
 
     frame: Frame
     seconds: float
     channels: np.ndarray
-    band_change: BandChange
+
+    @property
+    def timed_luma(self) -> TimedLuma:
+        """Its time and its luma, in the one layout for which the kernels are compiled."""
+        luma = self.frame.planes[0]
+        return TimedLuma(self.seconds, luma if luma.flags.carray else luma.copy())
 
 
 class _Sample(NamedTuple):
@@ -126,8 +130,7 @@ class SceneModel:
             seconds = clip_start + frame.time * tick
             self._clip_end = seconds + frame.duration * tick
             channels = self._channel_maker.reduce(frame.planes)
-            band_change = self._tick_finder.measure(frame.planes[0], seconds)
-            waiting.append(_ReducedFrame(frame, seconds, channels, band_change))
+            waiting.append(_ReducedFrame(frame, seconds, channels))
             self._take_sample(seconds, channels)
             while _is_far_enough_ahead(waiting):
                 yield self._analyse_oldest(waiting)
@@ -148,7 +151,8 @@ class SceneModel:
 
     def _analyse_oldest(self, waiting: deque[_ReducedFrame]) -> AnalysedFrame:
         """Remove the oldest of the waiting frames and mark it. Learn the scene first, if that is due."""
-        frame, seconds, channels, band_change = waiting.popleft()
+        oldest = waiting.popleft()
+        frame, seconds, channels = oldest
         if self._learnt is None or seconds >= self._next_learning:
             self._learnt = self._learn(seconds)
 
@@ -156,7 +160,7 @@ class SceneModel:
         upcoming = [later.channels for later in later_frames]
         comparison = compare_with_scene(channels, self._learnt)
         marks = self._marker.mark(comparison, channels, upcoming, seconds)
-        clock = self._tick_finder.mark(band_change, [later.band_change for later in later_frames])
+        clock = self._tick_finder.mark(oldest.timed_luma, [later.timed_luma for later in later_frames], marks)
         # A *counter* is a spot that changes in nearly every frame, such as a clock's hundredths.
         marks |= clock.marks | self._learnt.has_counter
         # The channels before smoothed luma are the means of Y, Cb and Cr.

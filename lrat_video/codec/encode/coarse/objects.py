@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from ....base.clip import CELL, Region
@@ -26,7 +27,7 @@ from .planner import CoarseTask
 from .rate_control import DB_PER_QP, MAX_QP_RISE, QualityControl
 
 # The first QP is this much higher than over a full scene, where the objects also count toward a mean PSNR.
-_EXTRA_QP = 2.0
+_EXTRA_QP = 1.7
 # The moving pixels aim this many dB above the promise, because another tool may count other pixels as moving.
 _AIM_MARGIN_DB = 0.8
 # A patch is coded again unless they are this many dB above it.
@@ -42,6 +43,8 @@ _MAX_SURPLUS_DB = 1.5
 _MIN_BYTES_TO_SAVE = 30_000
 # That is only for one with fewer pictures than this, in which the rate control has had no time to act.
 _LONG_PATCH_PICTURES = 50
+# A clock is pale if the stored still spans at most this many levels around its digits.
+_MAX_PALE_LEVELS = 100
 # x264's options at the normal effort. Several references and B-frames save up to a fifth of the bytes. A
 # wider search for motion saves nothing, and a longer lookahead spends bits on the cells that do not move.
 _NORMAL_X264_OPTIONS = (
@@ -128,6 +131,16 @@ class _PatchCoder:
             coded = self._encode_from(lower_qp, _MAX_RETRY_QP_RISE)
         return coded
 
+    def _pale_clock_region(self) -> Region | None:
+        """Return the region of the patch's picture around a clock's digits, if it shows any that are pale."""
+        box, marks = self._area
+        has_digits = self._task.usual.has_digits[box.window] & marks.any(axis=0)
+        if not has_digits.any():
+            return None
+        region = Region(*(CELL * cells for cells in cv2.boundingRect(has_digits.astype(np.uint8))))
+        still = self._task.background.planes[0][CELL * box.y :, CELL * box.x :]
+        return region if np.ptp(still[region.window]) <= _MAX_PALE_LEVELS else None
+
     def _encode_from(self, qp: float, max_qp_rise: int = MAX_QP_RISE) -> _CodedPatch:
         """Code the patch in one pass that starts at this QP, and rises at most so many steps above it."""
         task = self._task
@@ -146,7 +159,7 @@ class _PatchCoder:
 
         tuning = _choose_tuning(task.settings.effort, box, picture_count=len(frames))
         display = DisplayRange.of_plane(task.clip.colour, plane_number=0)
-        control = QualityControl(frames, self._aim_mse, display, max_qp_rise)
+        control = QualityControl(frames, self._aim_mse, display, max_qp_rise, self._pale_clock_region())
         with large_patch_lock(box):
             patch = encode_patch(pictures(), box, marks, qp, tuning, self._workers, task.passthrough, control)
             control.finish()

@@ -61,7 +61,7 @@ class CoarsePlanner:
         self._learner = UsualChangeLearner(shape)
         # The cells that were marked or held as the last chunk ended.
         self._is_touched = np.zeros(shape, bool)
-        # The cells in which a clock has ticked since the stored still was last brought up to date.
+        # The cells in which a clock has ticked since a still or a patch was last written.
         self._has_digits = np.zeros(shape, bool)
 
     def task_for(self, chunk: CollectedChunk, workers: Workers) -> CoarseTask:

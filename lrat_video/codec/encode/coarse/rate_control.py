@@ -27,6 +27,8 @@ DB_PER_QP = 0.7
 MAX_QP_RISE = 4
 # It falls by at most this many.
 _MAX_QP_DROP = 10
+# A pale clock's QP is offset by at most this. Its digits are hard to read at an error that others can bear.
+_MAX_PALE_CLOCK_OFFSET = -2
 # A picture's weight among the recent ones falls by this factor with each picture after it.
 _FORGETTING = 0.99
 # The patch's QP is taken to be right for this many pixels, so that a few others cannot move it far.
@@ -43,13 +45,19 @@ class QualityControl:
         frames: The patch's cells in each frame that has any, with their places counted from its box.
         aim_mse: The mean error at which the moving pixels should end.
         max_qp_rise: The most steps by which a picture's QP may exceed the patch's.
+        pale_clock: The region around the digits of any clock that has little contrast.
 
     Attributes:
         squared_error, pixel_count: The total error of the moving pixels measured so far, and their number.
     """
 
     def __init__(
-        self, frames: Mapping[int, ObjectCells], aim_mse: float, display: DisplayRange, max_qp_rise: int
+        self,
+        frames: Mapping[int, ObjectCells],
+        aim_mse: float,
+        display: DisplayRange,
+        max_qp_rise: int,
+        pale_clock: Region | None,
     ) -> None:
         self.squared_error = 0
         self.pixel_count = 0
@@ -57,6 +65,7 @@ class QualityControl:
         self._aim_mse = aim_mse
         self._display = display
         self._max_qp_rise = max_qp_rise
+        self._pale_clock = pale_clock
         self._all_pixels = sum(objects.moving_pixels for objects in frames.values())
         self._tagger = RegionTagger()
         self._decoder = av.CodecContext.create("h264", "r")
@@ -72,7 +81,10 @@ class QualityControl:
         """Return the picture of frame t, tagged with its offset from the patch's QP."""
         offset = self._next_offset()
         self._unmeasured.append((self._frames.get(t), offset))
-        return self._tagger.tag(picture, [RegionOffset(Region(0, 0, picture.width, picture.height), offset)])
+        regions = [RegionOffset(Region(0, 0, picture.width, picture.height), offset)]
+        if self._pale_clock and offset > _MAX_PALE_CLOCK_OFFSET:
+            regions.insert(0, RegionOffset(self._pale_clock, _MAX_PALE_CLOCK_OFFSET))
+        return self._tagger.tag(picture, regions)
 
     def _next_offset(self) -> int:
         pixels_left = max(self._all_pixels - self.pixel_count, 1)

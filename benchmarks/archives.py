@@ -1,4 +1,4 @@
-"""Build the long archives of search.py and viewer.py: a catalogue, and a file for each hour of 8 cameras.
+"""Build the long archives of search.py, viewer.py and upkeep.py: a catalogue, and a file for each hour.
 
 Each file has the length, the list of chunks and the header of an hour of ``lane``. In its index, lane's
 figures pass every six minutes, through ``BUSY_REGION``. Once a week they also pass mirrored, through
@@ -126,10 +126,10 @@ def write_hour(path, model, index, camera, start, has_pictures):
         file.write(sections.pack_section(sections.INDEX_TAG, file_index.pack()))
 
 
-def hourly_archive(days):
+def hourly_archive(days, cameras=CAMERAS):
     """Return the folder of an archive of so many days, which is built unless it is there."""
     home = Path(os.environ.get("LRAT_HOURS_FOLDER", "hours"))
-    archive = home / f"{days} days"
+    archive = home / f"{days} days of {cameras} cameras"
     if archive.exists():
         return archive
 
@@ -142,7 +142,7 @@ def hourly_archive(days):
     usual_index = packed_index(lane, repeats, adds_mirrored=False)
     weekly_index = packed_index(lane, repeats, adds_mirrored=True)
 
-    for hour, camera in np.ndindex(24 * days, CAMERAS):
+    for hour, camera in np.ndindex(24 * days, cameras):
         day, hour_of_day = divmod(hour, 24)
         write_hour(
             archive / f"cam{camera}" / f"{day:03d}" / f"{hour_of_day:02d}.lrat",

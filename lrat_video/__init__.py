@@ -12,7 +12,10 @@ from typing import TYPE_CHECKING, Any
 from .archive.api import archive
 
 if TYPE_CHECKING:
+    from .archive.retention.pin import pin
+    from .archive.retention.prune import prune
     from .archive.shrink.api import shrink
+    from .archive.status import status
     from .base.errors import DamagedFileError, InputError, LratError, LratWarning, OutputError
     from .codec.decode.lrat_file import LratFile, open_lrat
     from .finding.detect import detect
@@ -39,8 +42,11 @@ __all__ = [
     "lrat",
     "modals",
     "open_lrat",
+    "pin",
+    "prune",
     "search",
     "shrink",
+    "status",
     "synopsis",
 ]
 
@@ -57,6 +63,9 @@ _DEFINING_MODULES = {
     "detect": "finding.detect",
     "search": "finding.search",
     "shrink": "archive.shrink.api",
+    "status": "archive.status",
+    "prune": "archive.retention.prune",
+    "pin": "archive.retention.pin",
     "synopsis": "finding.synopsis.api",
     "estimate_rank": "tensor.rank",
     "lrat": "tensor.api",

@@ -37,6 +37,8 @@ def archive(
     ignore: "IgnoreArgument" = (),
     drop: str | Iterable[str] = (),
     list: str | os.PathLike[str] | None = None,
+    delete: bool = False,
+    existing: bool = False,
     dry_run: bool = False,
     follow_links: bool = False,
     psnr: float | None = None,
@@ -57,8 +59,8 @@ def archive(
     """Store a recorder's new files, and read them back. Returns what ``lrat-video archive --json`` prints.
 
     The result's ``kept`` lists the *originals*, the recorder's files, that are safe to delete, because the
-    archive keeps their footage. Nothing is deleted here. A recording that fails raises nothing: it has its
-    row in ``recordings``, and counts in ``failed``.
+    archive keeps their footage. Only ``delete`` deletes them. A recording that fails raises nothing: it has
+    its row in ``recordings``, and counts in ``failed``.
 
     Args:
         recordings: The folder that the recorder writes to.
@@ -72,7 +74,9 @@ def archive(
             ``"gate:0,0,1280,200"``. A plain list of regions is for every camera.
         drop: The kinds of loss despite which an original is listed as safe to delete, such as ``"sound"``.
         list: A file to write the paths that are safe to delete to, each ended by a NUL.
-        dry_run: Only plan. Nothing is stored or listed, and an old ``list`` stays as it is.
+        delete: Delete each original that is safe to delete, and the folders that this empties.
+        existing: Refuse to start a new archive, as where its disk is not mounted.
+        dry_run: Only plan. Nothing is stored, listed or deleted, and an old ``list`` stays as it is.
         follow_links: Also take the files behind links that lead out of ``recordings``.
         fps: The frame rate of recordings that state none.
         progress: Called with a label, the steps done, and their total or None.
@@ -130,6 +134,8 @@ def archive(
         older_than=parse_seconds("older_than", older_than),
         accepted_losses=parse_accepted_losses(drop),
         follow_links=follow_links,
+        deletes=bool(delete),
+        needs_existing=bool(existing),
     )
     return run_archive(
         options,

@@ -2,9 +2,9 @@
 
 This is the last step of ``ArchiveRun`` (``run.py``), after the new recordings are stored and read back, and
 of ``info --against`` (``verify/against.py``). **An original is listed exactly if there is no reason to
-withhold it.** Neither command deletes an original itself. ``shrink --in-place`` does replace originals, but
-by conditions of its own (``shrink/in_place.py``). A *recording* is the content that one or more originals
-share, and its *verdict* says how much of it the archive can give back (``rules.py``).
+withhold it.** ``archive --delete`` then deletes those that are listed (``delete.py``). ``shrink --in-place``
+replaces originals by conditions of its own (``shrink/in_place.py``). A *recording* is the content that one or
+more originals share, and its *verdict* says how much of it the archive can give back (``rules.py``).
 
 An original is listed only if all of these conditions hold. The first that fails gives the reason.
 
@@ -12,7 +12,8 @@ Checked by the caller, which reports a failure through ``add_unprocessed``:
 
 1. The file was compared with the archive. ``ArchiveRun`` compares a file only if it could be read, is not
    empty, and is older than ``--older-than`` or dated in the future (see 8). A file of zeros counts as empty,
-   unless it is stored already. ``info --against`` does not look at a file's age.
+   unless it is stored already. Nor does it compare one whose footage was pruned. ``info --against`` does not
+   look at a file's age.
 
 Checked by ``_reason_for_recording``, once for all files that have the same content:
 
@@ -76,6 +77,7 @@ class DeletionList:
     Attributes:
         accepted_losses: The kinds that ``--drop`` names.
         reasons: By each original's path, why it is withheld, or None if it is listed as safe to delete.
+        waiting_paths: Those that are withheld only until a later run, or for as long as another one is.
     """
 
     def __init__(
@@ -85,6 +87,7 @@ class DeletionList:
         self.accepted_losses = accepted_losses
         self.is_dry_run = is_dry_run
         self.reasons: dict[str, str | None] = {}
+        self.waiting_paths: set[str] = set()
         # Every file in ``reasons``.
         self._entries: list[FileEntry] = []
         # The paths of those that the recorder may still be writing.
@@ -100,9 +103,11 @@ class DeletionList:
         if is_recent:
             self._recent_paths.add(entry.path)
 
-    def withhold(self, path: str, reason: str) -> None:
+    def withhold(self, path: str, reason: str, is_waiting: bool = False) -> None:
         """Withhold a file even if it is wholly stored (condition 8). Call this before ``decide``."""
         self._withheld.setdefault(path, reason)
+        if is_waiting:
+            self.waiting_paths.add(path)
 
     def decide(self, recordings: list[RecordingState], streams: StreamDependencies) -> None:
         """Give each file of these recordings its reason, or none, and so decide what is listed.
@@ -115,6 +120,19 @@ class DeletionList:
             for copy in recording.copies:
                 self._add(copy.entry, reason or self._reason_for_file(copy.entry))
         self._withhold_what_others_need(recordings, streams)
+
+    def take_off(self, entry: FileEntry, reason: str, streams: StreamDependencies) -> None:
+        """Withhold a listed file that has changed since ``decide``, with all that it may need."""
+        needed = streams.dependents_by_path([entry], recent=[entry.path])
+        for path, text in [(entry.path, reason), *((path, dependency_reason(entry.path)) for path in needed)]:
+            if path in self.reasons:
+                self._wait(path, text)
+
+    def _wait(self, path: str, reason: str) -> None:
+        """Withhold a file until a later run, unless it is withheld already."""
+        if not self.reasons[path]:
+            self.reasons[path] = reason
+            self.waiting_paths.add(path)
 
     def _add(self, entry: FileEntry, reason: str | None) -> None:
         self._entries.append(entry)
@@ -152,9 +170,9 @@ class DeletionList:
         stamps = {
             stored.file: stored.stamp for recording in recordings for stored in recording.stored_segments
         }
-        return {file for file, stamp in stamps.items() if not self._is_as_verified(file, stamp)}
+        return {file for file, stamp in stamps.items() if not self.is_as_verified(file, stamp)}
 
-    def _is_as_verified(self, file: str, stamp: str) -> bool:
+    def is_as_verified(self, file: str, stamp: str) -> bool:
         """Whether a .lrat file has its old size and times, and ``info --verify`` found no damage since."""
         return str(stat_entry(file, "").stamp) == stamp and self.catalogue.is_undamaged(file)
 
@@ -162,6 +180,7 @@ class DeletionList:
         """Return why a file of a wholly stored recording is withheld, or None if conditions 7 and 8 hold."""
         # Condition 7.
         if stat_entry(entry.path, entry.name) != entry:
+            self.waiting_paths.add(entry.path)
             return "It changed during this run."
         # Condition 8.
         return self._withheld.get(entry.path)
@@ -186,4 +205,4 @@ class DeletionList:
             dependent = next((dependents[path] for path in paths if path in dependents), None)
             if dependent:
                 for path in paths:
-                    self.reasons[path] = self.reasons[path] or dependency_reason(dependent)
+                    self._wait(path, dependency_reason(dependent))

@@ -3,16 +3,20 @@
 ``api.py`` checks the arguments and calls ``run_archive``, which locks the archive, opens its catalogue and
 writes the ``--list`` file. In between, ``ArchiveRun.run`` takes these steps:
 
-1. Bring the catalogue up to date, and find the recorder's files, the *originals* (``discover.py``).
-2. Hash those that are old enough, and take those of equal content for one *recording* (``duplicates.py``).
-3. Ask the verifier for a *verdict* on each: how much of it the archive holds (``verify/verifier.py``).
-4. Store what is missing, and read it back (``store_loop.py``). Record the names of duplicate files.
-5. If the run's flags ask for some quality, check each stored recording against that (``quality.py``).
-6. Decide which originals are safe to delete (``deletion_list.py``), and give each its row (``run_rows.py``).
+1. Bring the catalogue up to date, and check a share of the stored files for rot (``verify/cache.py``).
+2. Find the recorder's files, the *originals* (``discover.py``).
+3. Hash those that are old enough, and take those of equal content for one *recording* (``duplicates.py``).
+   Set aside any whose footage was pruned.
+4. Ask the verifier for a *verdict* on each: how much of it the archive holds (``verify/verifier.py``).
+5. Store what is missing, and read it back (``store_loop.py``). Record the names of duplicate files.
+6. If the run's flags ask for some quality, check each stored recording against that (``quality.py``).
+7. Decide which originals are safe to delete (``deletion_list.py``), and with ``--delete``, delete them
+   (``delete.py``). Give each its row (``run_rows.py``).
+8. Tell the new problems from the known ones, and remember them (``run_report.py``).
 
-An original that is safe to delete is *listed*, and any other is *withheld*. Nothing is deleted here. In the
-result, the key ``kept`` has the listed originals: it is their footage that the archive keeps. A dry run only
-plans step 4, and lists nothing. A *segment* is the run of frames in a .lrat file that one original gave.
+An original that is safe to delete is *listed*, and any other is *withheld*. In the result, the key ``kept``
+has the listed originals: it is their footage that the archive keeps. A dry run only plans step 5, checks
+nothing for rot, and lists nothing. A *segment* is the run of frames in a .lrat file that one original gave.
 """
 
 import logging
@@ -35,8 +39,10 @@ from ..jobs.ignored_regions import unknown_camera_warnings
 from ..media.read.tree import is_footage_name
 from ..report.file_tables import is_larger_than_input
 from ..report.results.files import ArchiveResult, RecordingRow
+from ..report.results.upkeep import ProblemRow
 from .catalogue.catalogue import Catalogue
 from .catalogue.database import CATALOGUE_NAME, Database
+from .delete import Deletions, delete_listed
 from .deletion_list import DeletionList
 from .discover import HashedOriginal, find_recordings, is_all_zeros, outside_links_note
 from .duplicates import group_by_content, record_copy_names
@@ -45,19 +51,28 @@ from .list_file import check_list_path, write_list
 from .plan import CameraTimeResolver
 from .quality import QualityRequirements
 from .recording_state import RecordingState
+from .records.removals import has_pruned, keys_of_original, pruned_files
+from .records.storage import require_archive
 from .rules import apply_requirements
+from .run_problems import collect_notes
+from .run_report import RunReport
 from .run_rows import RunRows
 from .store import log_failure
 from .store_loop import StoreLoop, StoreOptions
 from .streams.dependencies import StreamDependencies
 from .task_runner import TaskRunner
-from .verify.cache import VerificationCache
+from .verify.cache import MAX_VERIFICATION_AGE, ChecksumScrubber, VerificationCache
 from .verify.verifier import Verifier
 
 # Why a file is withheld if it is stored, but its age cannot be told.
 _FUTURE_TIME_REASON = (
     "Its modification time is in the future, so it may still be written to. A later run lists it, "
     "or one with --older-than 0."
+)
+# Why a file is withheld if ``prune`` has removed or thinned its footage.
+_PRUNED_REASON = (
+    "Its footage was pruned, so it is neither stored again nor safe to delete. Delete it yourself, "
+    "or archive it to another folder."
 )
 
 log = logging.getLogger(__name__)
@@ -73,6 +88,8 @@ class ArchiveOptions(NamedTuple):
         older_than: Files that were modified fewer seconds ago are left alone. 0 takes them all.
         accepted_losses: The kinds of loss despite which an original is listed (``--drop``).
         follow_links: Also take the files behind links that lead out of the tree.
+        deletes: Delete the originals that are listed.
+        needs_existing: Refuse to start a new archive.
     """
 
     recordings_folder: Path
@@ -81,6 +98,8 @@ class ArchiveOptions(NamedTuple):
     older_than: float
     accepted_losses: Collection[LossKind]
     follow_links: bool
+    deletes: bool = False
+    needs_existing: bool = False
 
 
 def run_archive(
@@ -102,15 +121,19 @@ def run_archive(
         if list_path and not is_dry_run:
             write_list(list_path, [])  # A list that cannot be written is found before the work.
         _check_folders(options.recordings_folder, folder)
+        if options.needs_existing:
+            require_archive(folder)
 
+        notes = stack.enter_context(collect_notes())
         if not is_dry_run:
             stack.enter_context(lock_folder(folder))
+        # This comes before the catalogue is opened, which may be all that knows of a vanished file.
+        report = RunReport(folder, options.recordings_folder, notes, is_dry_run)
         executor = stack.enter_context(open_executor(jobs, None if is_dry_run else scheduler))
         database = stack.enter_context(closing(Database(folder / CATALOGUE_NAME, is_copy=is_dry_run)))
         try:
-            result = ArchiveRun(
-                options, Catalogue(folder, database), TaskRunner(executor, folder), progress
-            ).run()
+            catalogue = Catalogue(folder, database)
+            result = ArchiveRun(options, catalogue, TaskRunner(executor, folder), report, progress).run()
         except sqlite3.OperationalError as error:
             raise OutputError(
                 f"Cannot use {folder / CATALOGUE_NAME}: {error}. "
@@ -118,8 +141,9 @@ def run_archive(
             ) from error
 
         if list_path and not is_dry_run:
-            safe_to_delete = result["kept"]
-            write_list(list_path, safe_to_delete)
+            # The recorder may use a deleted original's name again, so that must not be on the list.
+            deleted = set(result["deleted"])
+            write_list(list_path, [path for path in result["kept"] if path not in deleted])
             result["list"] = str(list_path)
     return result
 
@@ -145,14 +169,21 @@ class ArchiveRun:
     """
 
     def __init__(
-        self, options: ArchiveOptions, catalogue: Catalogue, task_runner: TaskRunner, progress: Progress
+        self,
+        options: ArchiveOptions,
+        catalogue: Catalogue,
+        task_runner: TaskRunner,
+        report: RunReport,
+        progress: Progress,
     ) -> None:
         self.options = options
         self.catalogue = catalogue
         self.task_runner = task_runner
+        self.report = report
         self.progress = progress
         self.is_dry_run = options.storing.is_dry_run
         self.passed_over: list[str] = []
+        self._pruned_paths: set[str] = set()
         default_camera = os.path.basename(os.path.abspath(options.recordings_folder))
         self.resolver = CameraTimeResolver(options.storing.request.rules, catalogue, default_camera)
         self.deletion_list = DeletionList(catalogue, options.accepted_losses, self.is_dry_run)
@@ -162,6 +193,12 @@ class ArchiveRun:
         """Take all the steps, and return what ``lrat-video archive --json`` prints."""
         start_time = time.perf_counter()
         self.catalogue.refresh(self.progress)
+        # An original is deleted only if this very run has read the files that hold it.
+        max_age = 0 if self.options.deletes else MAX_VERIFICATION_AGE
+        scrubber = ChecksumScrubber(self.catalogue, self.progress, max_age)
+        if not self.is_dry_run:
+            scrubber.scrub_oldest(self.report.seconds_since_last_run())
+
         entries, other_files = self._find_files()
         self.resolver.check_names_pattern([entry.name for entry in entries if not entry.error])
         recordings = self._hash_and_group(entries)
@@ -169,6 +206,7 @@ class ArchiveRun:
         segment_finder = SegmentFinder(
             self.catalogue, (copy for recording in recordings for copy in recording.copies)
         )
+        recordings = self._without_pruned(recordings, segment_finder)
         streams = StreamDependencies(entries, self.catalogue, other_files)
         verifier = Verifier(
             self.catalogue,
@@ -177,6 +215,7 @@ class ArchiveRun:
             self.task_runner,
             self.progress,
             reads_back=not self.is_dry_run,
+            scrubber=scrubber,
         )
         store_loop = StoreLoop(self.options.storing, verifier, self.resolver)
         store_loop.update_verdicts(recordings)
@@ -187,10 +226,27 @@ class ArchiveRun:
         self._record_copy_names(recordings)
         for recording in recordings:
             recording.verdict = apply_requirements(recording.verdict, self.options.requirements)
-        self.run_rows.finish(recordings, streams)
+        # The new files are on record before their originals go, so that none can vanish unnoticed.
+        self.report.take_inventory(self.catalogue.damage_by_name(), self.progress)
+        self.deletion_list.decide(recordings, streams)
+        deletions = Deletions(deleted=[], errors={})
+        if self.options.deletes:
+            deletions = delete_listed(recordings, self.deletion_list, streams, self.progress)
+        self.run_rows.finish(recordings)
 
-        rows = [self.run_rows.rows[entry.path] for entry in entries if entry.path in self.run_rows.rows]
-        return self._result(rows, store_loop, time.perf_counter() - start_time)
+        entries = [entry for entry in entries if entry.path in self.run_rows.rows]
+        rows = [self.run_rows.rows[entry.path] for entry in entries]
+        cameras = {row["camera"] for row in rows}
+        for text in unknown_camera_warnings(self.options.storing.request.ignore, cameras):
+            log.warning("%s", text)
+        if self.options.deletes and not self.is_dry_run:
+            self.report.remove_emptied_folders(entries, rows, set(deletions.deleted))
+        problems = self.report.finish(
+            rows, self.deletion_list.waiting_paths, self._pruned_paths, deletions.errors
+        )
+        return self._result(
+            rows, store_loop, set(deletions.deleted), problems, time.perf_counter() - start_time
+        )
 
     def _find_files(self) -> tuple[list[FileEntry], list[FileEntry]]:
         """Return the originals, and the tree's other files. Thumbnails of stored videos are in neither."""
@@ -239,7 +295,7 @@ class ArchiveRun:
                 misdated.append(entry.path)
                 finished.append(entry)
                 if may_be_written:
-                    self.deletion_list.withhold(entry.path, _FUTURE_TIME_REASON)
+                    self.deletion_list.withhold(entry.path, _FUTURE_TIME_REASON, is_waiting=True)
             elif may_be_written:
                 self.run_rows.add_unprocessed(entry, "too_recent", "It is too recent for --older-than.")
             else:
@@ -250,6 +306,31 @@ class ArchiveRun:
                 f"{first_and_more(misdated)}: The modification time is in the future; check the clock."
             )
         return finished
+
+    def _without_pruned(
+        self, recordings: list[RecordingState], finder: SegmentFinder
+    ) -> list[RecordingState]:
+        """Return the recordings without those that were pruned, unless the archive still has all of one."""
+        candidates = {
+            key: recording
+            for recording in (recordings if has_pruned(self.catalogue.root) else ())
+            for copy in recording.copies
+            for key in keys_of_original(copy.entry.name, copy.content, copy.is_picture)
+        }
+        keys = (
+            (key for file in pruned_files(self.catalogue.root) for key in file.originals)
+            if candidates
+            else ()
+        )
+        pruned = {
+            recording
+            for recording in {candidates[key] for key in keys if key in candidates}
+            if not any(stored.segment.is_entire for stored in finder.segments_made_of(recording.copies[0]))
+        }
+        for copy in (copy for recording in pruned for copy in recording.copies):
+            self.run_rows.add_unprocessed(copy.entry, "skipped", _PRUNED_REASON)
+            self._pruned_paths.add(copy.entry.path)
+        return [recording for recording in recordings if recording not in pruned]
 
     def _without_unused_files(self, recordings: list[RecordingState]) -> list[RecordingState]:
         """Return the recordings without the preallocated files: those that are all zeros, and not stored."""
@@ -287,21 +368,23 @@ class ArchiveRun:
                 path, f"Its name is not kept: {error} To accept that, add --drop names."
             )
 
-    def _result(self, rows: list[RecordingRow], store_loop: StoreLoop, seconds: float) -> ArchiveResult:
-        """Warn of damaged files, and return the result. Its ``kept`` lists what is safe to delete."""
+    def _result(
+        self,
+        rows: list[RecordingRow],
+        store_loop: StoreLoop,
+        deleted: set[str],
+        problems: list[ProblemRow],
+        seconds: float,
+    ) -> ArchiveResult:
+        """Return the result. Its ``kept`` lists what is safe to delete."""
         listed = [row for row in rows if row["reason"] is None]
         statuses = Counter(row["status"] for row in rows)
         scene = "coarse" if self.run_rows.has_listed_coarse_scene else self.options.storing.request.scene
-        damage = self.catalogue.damage_messages()
-        for text in damage:
-            log.warning("%s", text)
-        cameras = {row["camera"] for row in rows}
-        for text in unknown_camera_warnings(self.options.storing.request.ignore, cameras):
-            log.warning("%s", text)
         return {
             "recordings": rows,
             "kept": [row["input"] for row in listed],
             "kept_bytes": sum(row["input_bytes"] for row in listed),
+            "deleted": [row["input"] for row in listed if row["input"] in deleted],
             "done": statuses["done"],
             "skipped": statuses["skipped"],
             "failed": statuses["failed"],
@@ -314,7 +397,8 @@ class ArchiveRun:
             "larger": [file["output"] for file in store_loop.written_files if is_larger_than_input(file)],
             "scene": scene,
             "passed_over": self.passed_over,
-            "damaged": damage,
+            "damaged": list(self.catalogue.damage_by_name().values()),
+            "problems": problems,
             "notes": self.resolver.notes,
             "list": None,
             "dry_run": self.is_dry_run,

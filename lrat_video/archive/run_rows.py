@@ -17,7 +17,6 @@ from .plan import CameraTimeResolver
 from .recording_state import RecordingState
 from .rules import Coverage
 from .store import log_failure
-from .streams.dependencies import StreamDependencies
 
 
 class RunRows:
@@ -38,13 +37,12 @@ class RunRows:
         self._unplaced: list[FileEntry] = []
 
     def add_unprocessed(self, entry: FileEntry, status: RecordingRowStatus, reason: str) -> None:
-        """Add the row of a file that is too recent, unreadable or empty, and withhold it."""
+        """Add the row of a file that is too recent, unreadable, empty or pruned, and withhold it."""
         self.deletion_list.add_unprocessed(entry, reason, is_recent=status == "too_recent")
         self._add_row(entry, status, reason, RecordingState([]))
 
-    def finish(self, recordings: list[RecordingState], streams: StreamDependencies) -> None:
-        """Have the deletion list decide on these recordings, and give each of their files its row."""
-        self.deletion_list.decide(recordings, streams)
+    def finish(self, recordings: list[RecordingState]) -> None:
+        """Give each file of these recordings its row, once the deletion list has decided on them."""
         for recording in recordings:
             self._add_rows_of(recording)
         self._place_remaining_rows()

@@ -9,11 +9,13 @@ clip. Any other error fails all the file's clips.
 
 import logging
 import os
+import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from ..base.errors import blamed_input, explain
+from ..base.errors import OutputError, blamed_input, explain
+from ..base.files import reserved_bytes, translate_write_errors
 from ..base.progress import Progress
 from ..jobs.compress import TreeContext, compress_clip
 from ..jobs.executors import ChunkExecutor
@@ -23,6 +25,7 @@ from ..media.read.inputs import PictureSequence
 from ..media.read.missing_frames import MissingFrames
 from ..recorders.records import Attribution, Doubt
 from ..report.results.files import CompressResult
+from ..report.tables import size_text
 from .catalogue.catalogue import Catalogue
 from .task_runner import TaskRunner
 
@@ -86,6 +89,7 @@ class StoreTask(NamedTuple):
         resume: Carry on from the part file of an interrupted run, if there is one.
         report: Where to write a report on it, if anywhere.
         force: The output may exist, and is then written again.
+        keeps_reserve: Stop before the output's disk is full. The chunks so far are left for a later run.
     """
 
     clips: list[ClipToStore]
@@ -94,6 +98,7 @@ class StoreTask(NamedTuple):
     resume: bool
     report: Path | None = None
     force: bool = False
+    keeps_reserve: bool = False
 
     @property
     def first_input(self) -> str:
@@ -130,6 +135,12 @@ class StoreTask(NamedTuple):
         return StoreResult(None, dict.fromkeys(range(len(self.clips)), error))
 
     def _write(self, clips: list[ClipToStore], executor: ChunkExecutor, progress: Progress) -> CompressResult:
+        def before_each_chunk(_: str, done: int, total: int | None) -> None:
+            if self.keeps_reserve:
+                _require_reserve(self.output)
+            progress(self.output.name, done, total)
+
+        before_each_chunk("", 0, None)
         return compress_clip(
             [clip.source for clip in clips],
             self.output,
@@ -143,7 +154,18 @@ class StoreTask(NamedTuple):
             report=self.report,
             resume=self.resume,
             force=self.force,
-            progress=lambda _, done, total: progress(self.output.name, done, total),
+            progress=before_each_chunk,
+        )
+
+
+def _require_reserve(output: Path) -> None:
+    """Raise OutputError if the disk on which a file is to be has no more than its reserve left."""
+    with translate_write_errors(output):
+        disk = shutil.disk_usage(next(folder for folder in output.parents if folder.is_dir()))
+    if disk.free <= reserved_bytes(disk.total):
+        raise OutputError(
+            f"The disk is nearly full, so {output} is not written: {size_text(disk.free)} is left. "
+            "Make room, as with lrat-video prune, and the next run carries on."
         )
 
 

@@ -51,7 +51,8 @@ class StoreOptions(NamedTuple):
         request: How to compress them. If its ``stores_once`` is false, even a copy gets a file of its own.
         join_seconds: A .lrat file joins a camera's recordings for up to this long. 0 gives each a file.
         is_for_deletion: True for ``archive``, whose originals are to be deleted. New files are then read
-            back, and get names that suit any disk. Numbered recordings whose times were lost are not joined.
+            back, get names that suit any disk, and never fill it. Numbered recordings whose times were lost
+            are not joined.
         resume: Carry on from the part files of an interrupted run.
         force: A file that is chosen as an output may exist, and is then written again.
         report: A folder for a report on each file that is written.
@@ -229,6 +230,7 @@ class StoreLoop:
             resume=self.options.resume,
             report=report,
             force=self.options.force,
+            keeps_reserve=self.options.is_for_deletion,
         )
 
     def _update_verdicts_after_damage(self, recordings: list[RecordingState]) -> None:

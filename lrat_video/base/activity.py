@@ -10,6 +10,7 @@ in it without decoding any picture. Here are its records, and the means of reduc
 * A *tick* is the clip's unit of time.
 """
 
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -22,6 +23,10 @@ SHAPE_GRID_SIDE = 8
 FULL_SHAPE = np.uint64(2**64 - 1)
 # A frame lasts at most this many times as long as the one before. Any more is a gap in the recording.
 _MAX_DURATION_RATIO = 1.5
+# More seconds than this without a new picture are a gap in a camera's footage.
+MIN_GAP_SECONDS = 2.0
+# A gap within a clip must also be over this many times its usual frame interval, to allow for a time-lapse.
+_GAP_FRAME_INTERVALS = 3
 # Frames whose times are held before they are reduced to time keys. More take more memory.
 _MAX_PENDING_FRAMES = 4096
 
@@ -63,6 +68,24 @@ class TimeKeys(NamedTuple):
 
     frames: np.ndarray
     ticks: np.ndarray
+
+    def recorded_intervals(self, tick: float, duration: float) -> list[tuple[float, float]]:
+        """Return the start and the end of each stretch that has pictures, in seconds from the clip's start.
+
+        A clip that was joined from several may have gaps, where the time from one frame to the next is far
+        longer than usual. ``tick`` and ``duration`` are the clip's, in seconds.
+        """
+        if len(self.frames) < 3:  # Two keys make one even run, with no gap.
+            return [(0, duration)]
+        seconds = self.ticks * tick
+        frame_counts = np.diff(self.frames)
+        frame_intervals = np.diff(seconds) / frame_counts
+        usual_interval = frame_intervals[frame_counts.argmax()]  # That of the longest even run of frames.
+        gaps = np.flatnonzero(frame_intervals > max(MIN_GAP_SECONDS, _GAP_FRAME_INTERVALS * usual_interval))
+
+        starts = [0, *seconds[gaps + 1].tolist()]
+        ends = [*(seconds[gaps] + usual_interval).tolist(), duration]
+        return [(start, max(start, end)) for start, end in zip(starts, ends, strict=True)]
 
 
 class Activity(NamedTuple):
@@ -124,6 +147,19 @@ class Activity(NamedTuple):
         until_next = next_start - start
         max_duration = _MAX_DURATION_RATIO * (start - previous_start)
         return start + np.where(frames > 0, np.minimum(until_next, max_duration), until_next)
+
+
+def merge_intervals(
+    intervals: Iterable[tuple[float, float]], max_gap: float = MIN_GAP_SECONDS
+) -> list[list[float]]:
+    """Return (start, end) pairs sorted, with those joined that are at most ``max_gap`` seconds apart."""
+    merged: list[list[float]] = []
+    for start, end in sorted(intervals):
+        if merged and start <= merged[-1][1] + max_gap:
+            merged[-1][1] = max(merged[-1][1], end)
+        else:
+            merged.append([start, end])
+    return merged
 
 
 def simplify_polyline(frames: np.ndarray, values: np.ndarray, tolerances: np.ndarray) -> list[int]:

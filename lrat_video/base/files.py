@@ -37,6 +37,11 @@ _UNPORTABLE = re.compile(r'[\x00-\x1f"*:<>?\\|]|[. ]$')
 _DEVICE_NAME = re.compile(r"(?:con|prn|aux|nul|com[0-9]|lpt[0-9])(?=\.|$)", re.IGNORECASE)
 # The part file of an output whose name has this many bytes or more is named by a hash: most disks allow 255.
 _LONG_NAME_BYTES = 200
+# ``archive`` leaves this share of its disk free, so that it can still keep its records and ``prune`` can
+# work.
+_RESERVED_SHARE = 0.05
+# On a large disk, it leaves this many bytes.
+_MAX_RESERVED_BYTES = 1_000_000_000
 
 
 def as_path(argument_name: str, value: object) -> Path:
@@ -74,6 +79,11 @@ def translate_write_errors(path: Path) -> Iterator[None]:
         for note in getattr(error, "__notes__", ()):
             refusal.add_note(note)
         raise refusal from error
+
+
+def reserved_bytes(disk_bytes: int) -> int:
+    """Return how much ``archive`` leaves free of a disk of this size."""
+    return min(round(_RESERVED_SHARE * disk_bytes), _MAX_RESERVED_BYTES)
 
 
 def publish(finished: Path, target: Path) -> None:
@@ -231,6 +241,13 @@ class PartFile:
         self.is_worth_keeping: Callable[[], bool] = lambda: True
 
 
+def part_file_path(target: Path) -> Path:
+    """Return the hidden path under which a file is written until it is whole."""
+    name = os.fsencode(target.name)
+    stem = target.name if len(name) < _LONG_NAME_BYTES else hashlib.sha256(name).hexdigest()
+    return target.with_name(f".{stem}.part")
+
+
 @contextmanager
 def resumable_output(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterator[PartFile]:
     """Open the target's part file, with whatever an earlier run left there, and publish it at the end.
@@ -241,10 +258,7 @@ def resumable_output(target: Path, force: bool, inputs: Iterable[Path] = ()) -> 
     The part file is locked against other runs until it has its final name. Windows cannot rename an open
     file, so there it is closed first. That is safe, because the rename fails if another run has opened it.
     """
-    name = os.fsencode(target.name)
-    stem = target.name if len(name) < _LONG_NAME_BYTES else hashlib.sha256(name).hexdigest()
-    path = target.with_name(f".{stem}.part")
-
+    path = part_file_path(target)
     with translate_write_errors(target), output_folder(target.parent), _open_locked(path, target) as file:
         part = PartFile(path, file)
         try:

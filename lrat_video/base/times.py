@@ -30,6 +30,8 @@ START_TIME_SOURCES = "tags", "path", "modification time"
 EARLIEST_YEAR = 1990
 # The year 3000, in epoch seconds.
 MAX_EPOCH_SECONDS = 32_503_680_000
+# Seconds by which a recorder's clock can be ahead of ours, if one of them has the wrong zone.
+MAX_CLOCK_LEAD = 26 * 3600
 # The seconds after which MPEG's timestamps wrap: 33 bits at 90 kHz, or 26.5 hours.
 MPEG_WRAP_SECONDS = (1 << 33) / 90_000
 

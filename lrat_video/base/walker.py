@@ -18,6 +18,7 @@ from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from .errors import InputError, explain, unreadable_input_error
+from .times import MAX_CLOCK_LEAD
 
 log = logging.getLogger(__name__)
 
@@ -47,8 +48,6 @@ _HOUSEKEEPING_FOLDERS = {
 _FAT_TIME_STEP = 10_000_000
 # The step of modification times on FAT, in seconds.
 _FAT_MODIFICATION_STEP = 2.0
-# Seconds by which a recorder's clock can be ahead of ours, if one of them has the wrong zone.
-_MAX_CLOCK_LEAD = 26 * 3600
 
 
 class FileStamp(NamedTuple):
@@ -76,7 +75,7 @@ class FileStamp(NamedTuple):
 
     def is_misdated(self, now: float) -> bool:
         """Whether the modification time is too far in the future to come from a wrong zone."""
-        return self.modified / 1e9 > now + _MAX_CLOCK_LEAD
+        return self.modified / 1e9 > now + MAX_CLOCK_LEAD
 
     def age(self, now: float) -> float:
         """Return the seconds since the file was written. For a misdated file, the change time tells."""

@@ -49,6 +49,10 @@ def _describe_archive(result: ArchiveResult) -> list[Table | str]:
 @click.argument("recordings", type=PATH)
 @click.argument("folder", metavar="ARCHIVE", type=PATH)
 @click.option("--list", type=PATH, metavar="FILE", help="Write what is safe to delete here, for xargs -0.")
+@click.option("--delete", is_flag=True, help="Delete the originals that are safe to delete.")
+@click.option(
+    "--existing", is_flag=True, help="Refuse to start a new archive, as on a disk that is not mounted."
+)
 @click.option("--dry-run", is_flag=True, help="Show the cameras, their times and the plan; write nothing.")
 @click.option(
     "--older-than", type=DURATION, default="10m", show_default=True, help="Leave newer files alone."
@@ -68,17 +72,18 @@ def _describe_archive(result: ArchiveResult) -> list[Table | str]:
 @click.option("--fps", type=FRAME_RATE, help="The frame rate of recordings that state none.")
 @quality_and_worker_options
 @click.option("--resume", is_flag=True, hidden=True, expose_value=False)  # A run always resumes.
-@job_command(_describe_archive, overwrites=False)
+@job_command(_describe_archive, overwrites=False, has_problems=True)
 def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> ArchiveResult:
     """Store a recorder's new files, read them back, and list the originals that are safe to delete.
 
     \b
       lrat-video archive recordings/ archive/ --dry-run
       lrat-video archive recordings/ archive/ --list kept.list
-      xargs -0 -r rm -- < kept.list
+      lrat-video archive recordings/ archive/ --existing --delete --quiet
 
     Run it as often as you like: each recording is stored once, a stopped run carries on, and no .lrat
-    file is ever replaced. It deletes nothing itself.
+    file is ever replaced. Only --delete deletes originals. With --quiet, it prints only the problems that are
+    new, and status shows the rest.
     """
     refuse_psnr_with_size(options)
     enable_background_compilation("archive")

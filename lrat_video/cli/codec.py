@@ -35,6 +35,7 @@ from ..report.results.files import (
     InfoTreeResult,
     TooRecentResult,
 )
+from ..report.results.upkeep import CameraVideoResult
 from ..report.tables import Table, count_text, frames_text, size_text
 from .options import (
     COUNT,
@@ -120,8 +121,18 @@ def compress(
             return compress_clip(inputs[:1], Path(output), request, executor, **options)
 
 
-def _describe_decompress(result: DecompressResult | DecompressTreeResult) -> list[Table | str]:
+def _describe_decompress(
+    result: DecompressResult | DecompressTreeResult | CameraVideoResult,
+) -> list[Table | str]:
     """Return lines that say what was written, and name any ZIP files of the originals' extra data."""
+    if "manifest" in result:
+        kind = "the camera's own packets" if result["exact"] else "decoded from the archive"
+        totals = f"{frames_text(result['frames'])}, {size_text(result['bytes'])}, {kind}"
+        return [
+            f"Wrote {result['output']}: {totals}.",
+            f"Its times and its sources are in {result['manifest']}.",
+        ]
+
     rows: Sequence[DecompressResult | DecompressFailure]
     if "files" in result:
         written_count = len(result["files"]) - result["failed"]
@@ -152,20 +163,24 @@ def _describe_decompress(result: DecompressResult | DecompressTreeResult) -> lis
     help="The kind of file to write for a tree, or with --split.",
 )
 @click.option("--split", is_flag=True, help="Write each original under its own name, in the folder OUT.")
+@click.option(
+    "--camera", metavar="NAME", help="Only this camera. If OUT is a video, its footage becomes one."
+)
 @click.option("--salvage", is_flag=True, help="Recover every intact chunk of a damaged file.")
 @click.option("--jobs", type=COUNT, help="Threads.  [default: all cores]")
 @period_options
 @frame_selection_options
 @job_command(_describe_decompress)
 def decompress(
-    path: Path, output: Path, extension: str, split: bool, **options: Any
-) -> DecompressResult | DecompressTreeResult:
+    path: Path, output: Path, extension: str, split: bool, camera: str | None, **options: Any
+) -> DecompressResult | DecompressTreeResult | CameraVideoResult:
     """Decode a .lrat file or a tree of them, or only some frames or a region.
 
     \b
       lrat-video decompress gate.lrat -o gate-restored.mp4
       lrat-video decompress gate.lrat -o door.mkv --from 14:07 --to 14:09 --roi 40,20,64,64
       lrat-video decompress archive/ -o tuesday/ --from 2024-03-05 --to 2024-03-05
+      lrat-video decompress archive/ -o clip.mp4 --camera gate --from 2024-03-05T14:07 --to 2024-03-05T15:20
       lrat-video decompress archive/ -o recordings-again/ --split
 
     An .mkv (FFV1) or a .npy holds the decoded pixels exactly. An .mp4 is encoded again, for viewing.
@@ -174,6 +189,18 @@ def decompress(
     from ..jobs import decompress as job
 
     enable_background_compilation("decode")
+    if camera is not None:
+        from ..archive.camera_video import files_of_camera, write_camera_video
+
+        if not path.is_dir():
+            raise click.UsageError("--camera chooses among the files of a tree; pass the archive's folder.")
+        if not split and output.suffix.lower() in (".mp4", ".mkv") and not output.is_dir():
+            if any(options.pop("selection")):
+                raise click.UsageError(
+                    "--camera writes whole frames at their own times; choose by --from and --to."
+                )
+            return write_camera_video(path, output, camera, **options)
+        options["paths"] = files_of_camera(path, camera)
     if split:
         is_partly_selected = any(options.pop("selection"))  # By --roi, --start, --frames or --fps.
         if is_partly_selected or extension == "npy":

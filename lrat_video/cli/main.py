@@ -13,8 +13,9 @@ To add a command:
 1. Write the job outside ``cli/``, such as in ``jobs/`` if it works on one clip. Give it the parameters
    ``progress`` and ``force``. Raise the errors of ``base/errors.py``, and warn through ``logging``.
 2. Declare its result as a TypedDict in ``report/results/``. That is what ``--json`` prints.
-3. Write the command beside its relatives, in ``codec.py``, ``archive.py``, ``shrink.py``, ``finding.py`` or
-   ``research.py``. ``options.py`` has the shared options and value types. Its docstring is its ``--help``::
+3. Write the command beside its relatives, in ``codec.py``, ``archive.py``, ``upkeep.py``, ``shrink.py``,
+   ``finding.py`` or ``research.py``. ``options.py`` has the shared options and value types. Its docstring is
+   its ``--help``::
 
        @click.command(short_help="Count the frames of a .lrat file.")
        @click.argument("path", type=PATH)
@@ -45,7 +46,7 @@ from typing import NoReturn
 import click
 
 from .. import __version__
-from . import codec, finding, research
+from . import codec, finding, research, upkeep
 from .archive import archive, empty_deletion_list_named_in
 from .shrink import shrink
 
@@ -87,7 +88,9 @@ def cli() -> None:
 
     \b
       lrat-video shrink gate.mp4 -o small.mp4
-      lrat-video archive recordings/ archive/ --list kept.list
+      lrat-video archive recordings/ archive/ --delete
+      lrat-video status archive/
+      lrat-video prune archive/ --keep 90d
       lrat-video compress gate.mp4 -o gate.lrat --psnr 38
       lrat-video decompress gate.lrat -o restored.mp4
       lrat-video search gate.lrat --roi 40,20,64,64
@@ -98,6 +101,9 @@ def cli() -> None:
 
 
 cli.add_command(archive)
+cli.add_command(upkeep.status)
+cli.add_command(upkeep.prune)
+cli.add_command(upkeep.pin)
 cli.add_command(shrink)
 cli.add_command(codec.compress)
 cli.add_command(codec.decompress)

@@ -7,7 +7,6 @@ A type, such as ``REGION``, is passed to ``click.option(type=...)``. A function 
 
 import functools
 import math
-import re
 from collections.abc import Callable
 from fractions import Fraction
 from pathlib import Path
@@ -16,14 +15,13 @@ from typing import Any
 import click
 
 from ..base.losses import LossKind, parse_loss_kinds
+from ..base.sizes import parse_size
 
 # The function of a command, before click.command wraps it.
 CommandFunction = Callable[..., Any]
 
 # A name with one of these suffixes was probably meant for a file, and so is refused for a new folder.
 _FILE_SUFFIXES = {".avi", ".html", ".jpeg", ".jpg", ".json", ".lrat", ".mkv", ".mp4", ".npy", ".npz", ".png"}
-# The bytes in each unit of a size, by the unit's prefix in lower case.
-_BYTES_PER_UNIT = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 
 
 class ParsedParamType(click.ParamType):
@@ -72,15 +70,6 @@ def _parse_folder(text: str) -> Path:
     return path
 
 
-def parse_size(text: str) -> int:
-    """Return the bytes in a size such as 2MB. k, M and G are powers of 1000; Ki, Mi and Gi of 1024."""
-    match = re.fullmatch(r"([0-9.]+) *((?:[kmg]i?)?)b?", text.strip().lower())
-    if not match:
-        raise ValueError(text)
-    number, unit = match.groups()
-    return int(_require_within(Fraction(number) * _BYTES_PER_UNIT[unit], low=1))
-
-
 def _parse_frame_rate(text: str) -> Fraction:
     return _require_within(Fraction(text), low=0.0001, high=1000)
 
@@ -102,6 +91,12 @@ def _parse_duration(text: str) -> float:
     from ..base.times import parse_duration
 
     return parse_duration(text)
+
+
+def _checked_duration(text: str) -> str:
+    """Return a duration as it is written, for a job that needs to see its unit."""
+    _parse_duration(text)
+    return text
 
 
 def _parse_time_bound(text: str) -> Any:
@@ -129,6 +124,7 @@ DECIBELS = ParsedParamType("DB", _parse_psnr, "a PSNR from 1 to 100")
 FLOOR = ParsedParamType("DB|off", _parse_floor, "a PSNR from 1 to 100, or off")
 PENALTY = ParsedParamType("auto|FLOAT", _parse_penalty, "auto or a number from 0")
 DURATION = ParsedParamType("DURATION", _parse_duration, "a duration such as 90s, 1h or 7d")
+DURATION_AS_TEXT = ParsedParamType("DURATION", _checked_duration, "a duration such as 12h, 90d or 52w")
 TIME = ParsedParamType(
     "TIME", _parse_time_bound, "a time such as 14:07, 2024-03-05, 2024-03-05T14:07:30 or 90s"
 )

@@ -27,10 +27,14 @@ _PROGRESS_LINE_INTERVAL = 10.0
 _PIPED_TABLE_WIDTH = 160
 # What goes before a logged message, by its level. Other levels have no prefix.
 _LEVEL_PREFIXES = {logging.WARNING: "Warning: ", logging.ERROR: "Error: "}
+# What goes before a problem, by its severity.
+_SEVERITY_PREFIXES = {"note": "Note: ", "warning": "Warning: ", "error": "Error: "}
 
 
 def job_command(
-    describe: Callable[[Any], Sequence[Table | str | bytes]], overwrites: bool = True
+    describe: Callable[[Any], Sequence[Table | str | bytes]],
+    overwrites: bool = True,
+    has_problems: bool = False,
 ) -> Callable[[CommandFunction], CommandFunction]:
     """Return a decorator that adds the common options to a command, and prints its result or its error.
 
@@ -42,12 +46,18 @@ def job_command(
         describe: Turns the result into what is printed without ``--json``: tables, lines of text, and
             bytes. Bytes are for another program, so ``--quiet`` does not silence them.
         overwrites: Whether the command has ``--force``, which it gets as ``force``.
+        has_problems: Whether it is meant to run unattended, and so has ``problems`` in its result. With
+            ``--quiet``, only the new ones of those are then printed, and only they set the exit status.
     """
 
     def decorate(command: CommandFunction) -> CommandFunction:
         @functools.wraps(command)
         def wrapper(as_json: bool, quiet: bool, debug: bool, **options: Any) -> None:
-            with show_messages_and_errors(as_json, quiet, debug), _show_progress(quiet) as progress:
+            shows_only_problems = has_problems and quiet
+            with (
+                show_messages_and_errors(as_json, quiet, debug, hides_log=shows_only_problems),
+                _show_progress(quiet) as progress,
+            ):
                 result = command(progress=progress, **options)
 
             if as_json:
@@ -56,7 +66,14 @@ def job_command(
                 for item in describe(result):
                     if not quiet or isinstance(item, bytes):
                         _print_item(item)
-            sys.exit(1 if result.get("failed") else 0)
+
+            new_problems = [problem for problem in result.get("problems", ()) if problem["new"]]
+            severities = {problem["severity"] for problem in new_problems}
+            if shows_only_problems:
+                for problem in new_problems:
+                    _print_to_stderr(f"{_SEVERITY_PREFIXES[problem['severity']]}{problem['text']}")
+                sys.exit(1 if severities - {"note"} else 0)
+            sys.exit(1 if result.get("failed") or "error" in severities else 0)
 
         return common_options(wrapper, overwrites)
 
@@ -78,14 +95,16 @@ def common_options(command: CommandFunction, overwrites: bool = True) -> Command
 
 
 @contextmanager
-def show_messages_and_errors(as_json: bool, quiet: bool, debug: bool) -> Iterator[None]:
+def show_messages_and_errors(
+    as_json: bool, quiet: bool, debug: bool, hides_log: bool = False
+) -> Iterator[None]:
     """Print what the block logs. If it fails or is interrupted, print one line and exit with status 1.
 
     With ``as_json`` the error also goes to stdout, as JSON. With ``debug`` the exception is raised instead.
-    A usage error is always raised, for ``main`` to report.
+    A usage error is always raised, for ``main`` to report. With ``hides_log``, only that one line is printed.
     """
     try:
-        with _show_log_messages(quiet, debug):
+        with _show_log_messages(quiet, debug, hides_log):
             yield
     except (Exception, KeyboardInterrupt) as error:
         if debug or isinstance(error, click.UsageError):
@@ -124,10 +143,10 @@ class _DistinctMessageHandler(logging.Handler):
 
 
 @contextmanager
-def _show_log_messages(quiet: bool, debug: bool) -> Iterator[None]:
+def _show_log_messages(quiet: bool, debug: bool, hides_log: bool) -> Iterator[None]:
     """Print each distinct log message of this package once, and with ``debug`` other libraries' warnings."""
     logger = logging.getLogger("lrat_video")
-    handler = _DistinctMessageHandler()
+    handler = logging.NullHandler() if hides_log else _DistinctMessageHandler()
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.addHandler(handler)
     root_handler = logging.NullHandler()  # Without one, other libraries' logs go to stderr.

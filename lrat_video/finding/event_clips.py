@@ -15,11 +15,11 @@ from ..base.files import staged_outputs
 from ..base.progress import Progress
 from ..base.workers import Workers
 from ..codec.container.reader import Container
+from ..jobs.decompression.joined_video import write_joined_spans
 from ..jobs.decompression.video_output import (
     StoredSpan,
     extend_to_cut_point,
     span_between,
-    write_joined_spans,
 )
 from ..jobs.footage import open_footage
 from ..media.read.inputs import is_lrat

@@ -176,11 +176,18 @@ def _lost_frames(stored: StoredSpan, intact_chunks: list[ChunkEntry]) -> list[li
 
 
 def decompress_tree(
-    tree: Path, folder: Path, suffix: str, selection: Selection, period: Period, **options: Any
+    tree: Path,
+    folder: Path,
+    suffix: str,
+    selection: Selection,
+    period: Period,
+    paths: list[Path] | None = None,
+    **options: Any,
 ) -> DecompressTreeResult:
     """Decompress each file of a tree to the same path under ``folder``, with another suffix.
 
-    Files outside the period are passed over. ``options`` are those of ``decompress``.
+    Files outside the period are passed over, and so are those that are not among any ``paths``. ``options``
+    are those of ``decompress``.
     """
 
     def restore(path: Path) -> list[DecompressResult]:
@@ -189,21 +196,24 @@ def decompress_tree(
     def output_for(path: Path) -> Path:
         return path_under(folder, path.relative_to(tree).with_suffix(suffix))
 
-    return _restore_each_file(tree, folder, period, restore, output_for)
+    return _restore_each_file(tree, folder, period, paths, restore, output_for)
 
 
-def split_tree(tree: Path, folder: Path, suffix: str, period: Period, **options: Any) -> DecompressTreeResult:
+def split_tree(
+    tree: Path, folder: Path, suffix: str, period: Period, paths: list[Path] | None = None, **options: Any
+) -> DecompressTreeResult:
     """Write the originals of a .lrat file, or of a tree of them, as separate files under ``folder``.
 
     If an original is spread over several .lrat files, each part gets an output, and those that were stored
-    later have .rest in their names. Videos get this ``suffix``. ``options`` are those of
-    ``OriginalsRestorer``.
+    later have .rest in their names. Videos get this ``suffix``. With ``paths``, only those files are read.
+    ``options`` are those of ``OriginalsRestorer``.
     """
     restorer = OriginalsRestorer(folder, suffix, **options)
     return _restore_each_file(
         tree,
         folder,
         period,
+        paths,
         restore=lambda path: restorer.restore_originals(path, period),
         output_for=lambda path: folder,
     )
@@ -213,6 +223,7 @@ def _restore_each_file(
     tree: Path,
     folder: Path,
     period: Period,
+    paths: list[Path] | None,
     restore: Callable[[Path], Iterable[DecompressResult | DecompressFailure]],
     output_for: Callable[[Path], Path],
 ) -> DecompressTreeResult:
@@ -221,8 +232,10 @@ def _restore_each_file(
     If a file fails, the others are still restored. Its row has the error, and the path from ``output_for``.
     """
     if folder.suffix.lower() in OUTPUT_SUFFIXES and not folder.is_dir():
-        raise InputError(f"{tree} gives many files, and {folder} is a name for one; give -o a folder.")
-    paths = require_lrat_files(tree)
+        raise InputError(
+            f"{tree} gives many files, and {folder} is a name for one; give -o a folder, or add --camera."
+        )
+    paths = paths or require_lrat_files(tree)
 
     rows: list[DecompressResult | DecompressFailure] = []
     for path in paths:

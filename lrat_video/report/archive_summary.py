@@ -100,9 +100,12 @@ def _safe_to_delete_line(result: ArchiveResult) -> str:
     )
     if not result["kept"]:
         return text
+    if result["deleted"]:
+        is_all = len(result["deleted"]) == len(result["kept"])
+        return f"{text} {'All' if is_all else format(len(result['deleted']), ',')} were deleted."
     if result["list"]:
         return f"{text} They are listed in {result['list']}."
-    return f"{text} --list FILE writes their paths."
+    return f"{text} --delete deletes them, and --list FILE writes their paths."
 
 
 def _not_listed_lines(result: ArchiveResult) -> list[str]:

@@ -30,6 +30,7 @@ from flask import Response, request
 from waitress.server import create_server
 from werkzeug.exceptions import HTTPException
 
+from ..base.activity import merge_intervals
 from ..base.clip import Region
 from ..base.errors import InputError, LratError, explain
 from ..base.workers import Workers
@@ -194,7 +195,7 @@ def _describe_camera(name: str, recordings: list[ViewerRecording]) -> dict[str, 
         "name": name,
         "sound": any(recording.summary.has_sound for recording in recordings),
         "offsets": utc_offset_changes(recordings),
-        "recorded": timeline.merge_time_intervals(intervals, _MAX_LISTED_GAP_SECONDS),
+        "recorded": merge_intervals(intervals, _MAX_LISTED_GAP_SECONDS),
     }
 
 

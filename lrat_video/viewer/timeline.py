@@ -11,13 +11,10 @@ Times are in seconds since 1970, unless stated. ``notes`` collects messages for 
 """
 
 import functools
-from collections.abc import Iterable
 from contextlib import suppress
 from typing import TypedDict
 
-import numpy as np
-
-from ..base.activity import Activity
+from ..base.activity import Activity, merge_intervals
 from ..base.clip import Region, Selection
 from ..base.errors import DamagedFileError, LratError, errors_naming_file, explain
 from ..finding.finder import Event, EventFinder, FileErrorHandler, find_events
@@ -28,10 +25,6 @@ from .library import ViewerRecording, escape_non_utf8, url_key_for
 
 # A search of all days stops after the file in which it reaches this many objects.
 OBJECTS_PER_PAGE = 500
-# More seconds than this without a new picture are a gap. The timeline shows it, and playback skips it.
-MIN_GAP_SECONDS = 2.0
-# A gap within a file must also be over this many times its usual frame interval, to allow for a time-lapse.
-_GAP_FRAME_INTERVALS = 3
 # An overview checks at most this many bytes for damage. Beyond that, damage is found only as it is played.
 _MAX_CHECKED_BYTES = 64 << 20
 # The same limit, in chunks.
@@ -124,8 +117,8 @@ def build_overview(
         for since, until in recording.damaged_intervals:
             damaged.append((recording.start + since, recording.start + until))
     return {
-        "recorded": merge_time_intervals(recorded),
-        "damaged": merge_time_intervals(damaged, max_gap=0),
+        "recorded": merge_intervals(recorded),
+        "damaged": merge_intervals(damaged, max_gap=0),
         "events": list(map(to_timeline_object, objects[:_MAX_OVERVIEW_OBJECTS])),
         "notes": notes,
     }
@@ -205,19 +198,6 @@ def collect_errors_in(notes: list[str]) -> FileErrorHandler:
     return lambda _, error: notes.append(escape_non_utf8(explain(error)))
 
 
-def merge_time_intervals(
-    intervals: Iterable[tuple[float, float]], max_gap: float = MIN_GAP_SECONDS
-) -> list[list[float]]:
-    """Return (start, end) pairs sorted, with those joined that are at most ``max_gap`` seconds apart."""
-    merged: list[list[float]] = []
-    for start, end in sorted(intervals):
-        if merged and start <= merged[-1][1] + max_gap:
-            merged[-1][1] = max(merged[-1][1], end)
-        else:
-            merged.append([start, end])
-    return merged
-
-
 def _objects_query(region: Region | None) -> Query:
     """Return a query for single objects, as opposed to stretches of time in which something moved."""
     return Query(TrackFilter(region), by_objects=True)
@@ -276,24 +256,9 @@ def _intervals_with_pictures(
 ) -> list[tuple[float, float]]:
     """Return the (start, end) of the stretches in which a recording has pictures, in seconds from its start.
 
-    A file that was joined from several may have gaps, where the time from one frame to the next is far
-    longer than usual. They show in the activity index's time keys: pairs of a frame and its time in ticks,
-    between which frames are evenly spaced. Without those, the recording counts as one stretch.
+    Without its activity index, which has the times of its frames, it counts as one stretch.
     """
-    if (
-        searchable is None
-        or not isinstance(searchable.activity_index, Activity)
-        or len(searchable.activity_index.time_keys.frames) < 3  # Two keys make one even run, with no gap.
-    ):
+    if searchable is None or not isinstance(searchable.activity_index, Activity):
         return [(0, recording.duration)]
-
     time_keys = searchable.activity_index.time_keys
-    seconds = time_keys.ticks * float(searchable.clip.tick)
-    frame_counts = np.diff(time_keys.frames)
-    frame_intervals = np.diff(seconds) / frame_counts
-    usual_interval = frame_intervals[frame_counts.argmax()]  # That of the longest even run of frames.
-    gaps = np.flatnonzero(frame_intervals > max(MIN_GAP_SECONDS, _GAP_FRAME_INTERVALS * usual_interval))
-
-    starts = [0, *seconds[gaps + 1]]
-    ends = [*(seconds[gaps] + usual_interval), recording.duration]
-    return list(zip(starts, ends, strict=True))
+    return time_keys.recorded_intervals(float(searchable.clip.tick), recording.duration)

@@ -21,6 +21,7 @@ import av
 import cv2
 import numpy as np
 
+from ..base.activity import MIN_GAP_SECONDS
 from ..base.clip import ClipFormat, Frame, Region
 from ..base.errors import DamagedFileError, InputError, LratError
 from ..base.planes import Planes
@@ -29,6 +30,7 @@ from ..codec.container.header import ChunkEntry
 from ..codec.container.reader import Container
 from ..codec.container.tracks import unpack_tags
 from ..codec.decode.player import DecoderCache, Player
+from ..jobs.decompression.joined_video import write_joined_spans
 from ..jobs.decompression.side_tracks import (
     StoredSpan,
     original_start_times,
@@ -39,13 +41,11 @@ from ..jobs.decompression.video_output import (
     frame_at,
     frames_for_video,
     span_between,
-    write_joined_spans,
 )
 from ..media.sound import SoundSamples, SoundSplicer
 from ..media.write.side_tracks import AAC_OPTIONS, SideTracks
 from ..media.write.video import FRAGMENTED_MP4_OPTIONS, write_video
 from .library import ViewerRecording, escape_non_utf8
-from .timeline import MIN_GAP_SECONDS
 
 # This many seconds of the sound before and after the stretch that is asked for are sent with it. The page
 # cuts them off again, which also removes the artefacts that the audio codecs make at both ends.

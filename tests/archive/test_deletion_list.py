@@ -108,10 +108,15 @@ def new_run(drop=(), is_dry_run=False, damaged=()):
     return run_rows.RunRows(DeletionList(resolver.catalogue, drop, is_dry_run), resolver)
 
 
+def finish(rows_of_run, recordings, streams=None):
+    rows_of_run.deletion_list.decide(recordings, streams or FakeStreams())
+    rows_of_run.finish(recordings)
+
+
 def decided(*recordings, streams=None, **options):
     """Return the rows of a run that has finished with these recordings. The options are ``new_run``'s."""
     rows_of_run = new_run(**options)
-    rows_of_run.finish(list(recordings), streams or FakeStreams())
+    finish(rows_of_run, list(recordings), streams)
     return rows_of_run
 
 
@@ -124,7 +129,7 @@ def listed(rows_of_run):
 def test_condition_1_a_file_that_was_not_read_is_not_listed(status):
     rows_of_run = new_run(drop=list(LossKind))
     rows_of_run.add_unprocessed(write(ORIGINAL), status, "It was left alone.")
-    rows_of_run.finish([], FakeStreams())
+    finish(rows_of_run, [], FakeStreams())
 
     row = rows_of_run.rows[ORIGINAL]
     assert (row["status"], row["reason"], row["output"]) == (status, "It was left alone.", None)
@@ -208,7 +213,7 @@ def test_conditions_6_and_7_nothing_may_change_after_the_check(change, damaged, 
 def test_condition_8_a_withheld_file_stays_and_its_copy_is_listed():
     rows_of_run = new_run()
     rows_of_run.deletion_list.withhold("copy.ts", "Its name is not kept.")
-    rows_of_run.finish([recording_of("a.ts", "copy.ts")], FakeStreams())
+    finish(rows_of_run, [recording_of("a.ts", "copy.ts")], FakeStreams())
 
     assert listed(rows_of_run) == ["a.ts"]
     assert rows_of_run.rows["copy.ts"]["reason"] == "Its name is not kept."
@@ -237,7 +242,7 @@ def test_condition_9_what_an_unlisted_recording_needs_is_withheld(second, needs,
 def test_condition_9_a_file_that_is_being_written_is_taken_to_need_the_one_before(status, expected):
     rows_of_run = new_run()
     rows_of_run.add_unprocessed(write("2.ts"), status, "It was left alone.")
-    rows_of_run.finish([recording_of("1.ts")], FakeStreams(needs_if_recent={"2.ts": "1.ts"}))
+    finish(rows_of_run, [recording_of("1.ts")], FakeStreams(needs_if_recent={"2.ts": "1.ts"}))
 
     assert listed(rows_of_run) == expected
 
@@ -357,7 +362,7 @@ def test_a_new_recording_is_shown_as_it_was_placed():
 def test_a_file_that_cannot_be_found_has_no_time():
     rows_of_run = new_run()
     rows_of_run.add_unprocessed(stat_entry("gone.ts", "gone.ts"), "failed", "It cannot be read.")
-    rows_of_run.finish([], FakeStreams())
+    finish(rows_of_run, [], FakeStreams())
 
     assert rows_of_run.rows["gone.ts"]["start"] is None
 

@@ -20,6 +20,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 
 from lrat_video import open_lrat
 from lrat_video.archive.catalogue.database import CATALOGUE_NAME, Database
+from lrat_video.archive.records import removals
 from lrat_video.base import files
 from lrat_video.base.times import SECONDS_PER_DAY
 from lrat_video.base.walker import FileStamp
@@ -50,7 +51,7 @@ STREAM_SEGMENTS = 6
 FIRST_STREAM_CODE = 2000
 MAX_RESTARTS = 3
 FIRST_STRANGER_CODE = 3000
-COMMANDS = st.sampled_from(["archive", "archive", "recipe", "recipe --force"])
+COMMANDS = st.sampled_from(["archive", "archive", "archive --delete", "recipe", "recipe --force"])
 PICKS = st.integers(0, 99)
 
 
@@ -307,8 +308,11 @@ class Nights(RuleBasedStateMachine):
         return json.loads(result.stdout)
 
     def night(self, command, flags):
-        if command == "archive":
-            return self.command("archive", self.rec, self.arc, "--list", self.list, *flags)
+        if command.startswith("archive"):
+            before = self.codes_of_the_open_segment()
+            result = self.command(*command.split(), self.rec, self.arc, "--list", self.list, *flags)
+            assert self.codes_of_the_open_segment() == before
+            return result
         self.list.unlink(missing_ok=True)
         common = "--join", "1h", "--older-than", "1h", "--resume"
         result = self.command("compress", self.rec, "-o", self.arc, *common, *command.split()[1:], *flags)
@@ -366,6 +370,7 @@ class Nights(RuleBasedStateMachine):
                 (ContainerWriter, "finish"),
                 (files, "rename_durably"),
                 (Database, "run_transaction"),
+                (removals, "append_to_log"),
             ):
                 patch.setattr(owner, name, failing(getattr(owner, name)))
             self.night(command, flags)

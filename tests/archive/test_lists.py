@@ -64,7 +64,7 @@ def is_stored_again(result):
 
 @pytest.mark.parametrize("verified", ["arc", "arc/gate", "arc/gate/20240305_140000.lrat"])
 def test_damage_that_info_finds_is_named_and_remembered(rotten, monkeypatch, verified):
-    monkeypatch.setattr(cache, "EARLY_SCRUB_BYTES", 0)
+    monkeypatch.setattr(cache.ChecksumScrubber, "scrub_oldest", lambda *_: None)
     outcome = CliRunner().invoke(cli, ["info", verified, "--verify", "--quiet"])
     assert (outcome.exit_code, outcome.stdout) == (1, "")
     assert f"{rotten} is damaged" in outcome.stderr
@@ -111,7 +111,7 @@ def test_a_verification_by_another_version_lists_nothing(gate, monkeypatch):
 
 
 def test_an_old_verification_is_renewed_however_large_the_archive(rotten, monkeypatch):
-    monkeypatch.setattr(cache, "EARLY_SCRUB_BYTES", 0)
+    monkeypatch.setattr(cache.ChecksumScrubber, "scrub_oldest", lambda *_: None)
     assert archive("rec", "arc")["files"] == []
     with closing(sqlite3.connect(f"arc/{CATALOGUE_NAME}")) as catalogue, catalogue:
         catalogue.execute("UPDATE files SET checked = checked - ?", (8 * SECONDS_PER_DAY,))

@@ -69,7 +69,12 @@ def test_a_night_stores_proves_and_lists(gate, run):
     assert dt.datetime.fromisoformat(first["start"]) == dt.datetime(2024, 3, 5, 14, 0, 1).astimezone()
     assert (result["kept"], result["passed_over"]) == (GATE, ["rec/notes.txt"])
     assert Path("kept.list").read_text() == "".join(f"{Path(path).absolute()}\0" for path in GATE)
-    assert sorted(map(str, contents("arc"))) == [f"arc/{CATALOGUE_NAME}", *result["files"]]
+    assert sorted(map(str, contents("arc"))) == [
+        f"arc/{CATALOGUE_NAME}",
+        *result["files"],
+        "arc/lrat-records/files.jsonl",
+        "arc/lrat-records/runs.jsonl",
+    ]
     assert (stored_codes("arc"), contents("rec")) == (list(range(30)), before)
     assert result["bytes"] == Path(result["files"][0]).stat().st_size
     said = CliRunner().invoke(cli, ["archive", "rec", "arc"]).stdout

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lrat_video
-from lrat_video.cli.options import parse_size
+from lrat_video.base.sizes import parse_size
 from tests.footage import numbered, write
 
 
@@ -91,7 +91,8 @@ def test_sizes_take_decimal_and_binary_units():
 
 def test_every_public_name_loads():
     names = "DamagedFileError Fit InputError LratError LratFile LratWarning OutputError"
-    names += " archive compress detect estimate_rank lrat modals open_lrat search shrink synopsis"
+    names += " archive compress detect estimate_rank lrat modals open_lrat pin prune search shrink status"
+    names += " synopsis"
     assert [getattr(lrat_video, name).__name__ for name in lrat_video.__all__] == names.split()
 
 

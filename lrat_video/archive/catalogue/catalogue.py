@@ -16,7 +16,7 @@ import os
 import sqlite3
 import time
 from collections.abc import Iterable, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -245,12 +245,18 @@ class Catalogue:
         query = "SELECT 1 FROM files WHERE name = ? AND damage IS NULL"
         return bool(self.database.connection.execute(query, (self._name_of(file),)).fetchall())
 
-    def damage_messages(self) -> list[str]:
-        """Return a sentence for each file that is known to be damaged."""
+    def damage_by_name(self) -> dict[str, str]:
+        """Return a sentence for each file that is known to be damaged, by its path under the archive."""
         rows = self.database.connection.execute(
-            "SELECT damage FROM files WHERE damage IS NOT NULL ORDER BY name"
+            "SELECT name, damage FROM files WHERE damage IS NOT NULL ORDER BY name"
         )
-        return [blob_to_text(text) for (text,) in rows]
+        return {os.fsdecode(name): blob_to_text(text) for name, text in rows}
+
+    def sizes_by_last_check(self) -> dict[str, int]:
+        """Return the size of each undamaged file. The one whose checksums were read longest ago is first."""
+        query = "SELECT name, stamp FROM files WHERE damage IS NULL ORDER BY checked, id"
+        rows = self.database.connection.execute(query)
+        return {self._path_prefix + os.fsdecode(name): int(stamp.split()[0]) for name, stamp in rows}
 
     def last_check(self, file: str) -> LastChecksumCheck:
         """Return when a file's checksums last matched, or 0 for never, and the version of its format.
@@ -359,9 +365,13 @@ class Catalogue:
             segment=row.to_segment(),
         )
 
+    def name_in_archive(self, file: str) -> str:
+        """Return the path under the archive of the .lrat file with this path."""
+        return file.removeprefix(self._path_prefix)
+
     def _name_of(self, file: str) -> bytes:
         """Return the name under which the database has the .lrat file with this path."""
-        return os.fsencode(file.removeprefix(self._path_prefix))
+        return os.fsencode(self.name_in_archive(file))
 
 
 def _scan_file(entry: FileEntry) -> _ScannedFile | None:
@@ -460,6 +470,20 @@ def record_verification(folder: Path, damage: Mapping[Path, str | None]) -> None
                 archive / CATALOGUE_NAME,
                 error,
             )
+
+
+def recorded_damage(archive: Path, entries: Iterable[FileEntry]) -> dict[str, str]:
+    """Return what an archive's catalogue says is wrong with these files, by their names. It is only read.
+
+    A file that has changed since, as by restoring a backup, is left out. So are all, if there is no
+    catalogue.
+    """
+    rows = []
+    with suppress(sqlite3.Error), closing(connect_existing(archive / CATALOGUE_NAME)) as connection:
+        rows = connection.execute("SELECT name, stamp, damage FROM files WHERE damage IS NOT NULL").fetchall()
+    damage = {(os.fsdecode(name), stamp): blob_to_text(text) for name, stamp, text in rows}
+    keys = ((entry.name, str(entry.stamp)) for entry in entries) if damage else ()
+    return {name: damage[name, stamp] for name, stamp in keys if (name, stamp) in damage}
 
 
 def _name_under(archive: Path, file: Path) -> bytes:

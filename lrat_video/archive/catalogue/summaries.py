@@ -130,6 +130,7 @@ class CatalogueSummaries:
         # The rows of _SELECT_UNDER_FOLDER, by the file's name under the folder.
         self._rows: dict[bytes, tuple[Any, ...]] = {}
         folder = Path(os.path.abspath(folder))
+        self._folder = folder
         archive = archive_containing(folder)
         if archive is None or not folder.is_dir():
             return
@@ -149,6 +150,12 @@ class CatalogueSummaries:
                 error,
             )
 
+    def of_missing_files(self) -> dict[str, FileSummary]:
+        """Return the summaries of the files that the catalogue has and the folder lacks, by their names."""
+        names = [name for name in self._rows if not os.path.lexists(self._folder / os.fsdecode(name))]
+        summaries = {os.fsdecode(name): _summary_in(self._rows[name]) for name in names}
+        return {name: summary for name, summary in summaries.items() if summary}
+
     def get(self, name: str, stamp: FileStamp) -> FileSummary | None:
         """Return the summary of the file with this name under the folder, and this size and these times.
 
@@ -157,20 +164,22 @@ class CatalogueSummaries:
         row = self._rows.get(os.fsencode(name))
         if row is None:
             return None
-        _, stored_stamp, header, start, duration, frames, has_sound, activity_offset, visited = row
-        if stored_stamp != str(stamp):
-            return None
+        _, stored_stamp, *_ = row
+        return _summary_in(row) if stored_stamp == str(stamp) else None
 
-        try:
-            visited_mask = int.from_bytes(visited, "little")
-            return FileSummary(
-                header=_unpack_header(header),
-                start=start,
-                duration=duration,
-                frames=frames,
-                has_sound=bool(has_sound),
-                activity_offset=activity_offset,
-                visited_mask=visited_mask,
-            )
-        except (LratError, TypeError):
-            return None
+
+def _summary_in(row: tuple[Any, ...]) -> FileSummary | None:
+    """Return the summary in a row of ``_SELECT_UNDER_FOLDER``, or None if the row makes no sense."""
+    _, _, header, start, duration, frames, has_sound, activity_offset, visited = row
+    try:
+        return FileSummary(
+            header=_unpack_header(header),
+            start=start,
+            duration=duration,
+            frames=frames,
+            has_sound=bool(has_sound),
+            activity_offset=activity_offset,
+            visited_mask=int.from_bytes(visited, "little"),
+        )
+    except (LratError, TypeError):
+        return None

@@ -7,8 +7,8 @@ do not show every write, every run hashes anew.
 
 A verdict holds as long as the stored bytes are the same, but rot on a disk changes neither a file's size nor
 its times. So before ``verifier.py`` relies on a cached verdict, ``ChecksumScrubber`` checks the checksums of
-the .lrat files that it rests on. It reads every file that is *due*, which means unchecked for a week, and
-some of the others early. A file whose originals are all gone is never checked here.
+the .lrat files that it rests on, if they have not been read for a week. Each run of ``archive`` also has it
+read a share of all files, oldest check first, so that rot is found after the originals are gone too.
 """
 
 import json
@@ -36,9 +36,11 @@ from ..rules import Coverage, Verdict
 
 # No original is listed on the strength of a .lrat file that has not been read for this many seconds.
 MAX_VERIFICATION_AGE = 7 * SECONDS_PER_DAY
-# Files that are not yet due are read too, oldest check first, until a run has read this many bytes in all.
-# That takes about ten seconds from a hard disk.
-EARLY_SCRUB_BYTES = 1 << 30
+# Runs read all of an archive once in this many seconds, each as much as the time since the last one calls
+# for.
+SCRUB_CYCLE_SECONDS = 28 * SECONDS_PER_DAY
+# A run reads at least this many bytes. That takes about ten seconds from a hard disk.
+MIN_SCRUB_BYTES = 1 << 30
 # New hashes are written to the catalogue this many at a time. A run that is killed loses fewer than that.
 _HASHES_PER_TRANSACTION = 1000
 
@@ -156,46 +158,70 @@ class VerificationCache:
 class ChecksumScrubber:
     """Checks the checksums of .lrat files without decoding them, and reads each at most once in a run.
 
+    Args:
+        max_age: A file that a verdict rests on is *due* if it has not been read for this many seconds.
+
     Attributes:
         suspect_files: Those that failed the check. No cached verdict that rests on one may be used.
     """
 
-    def __init__(self, catalogue: Catalogue, progress: Progress) -> None:
+    def __init__(
+        self, catalogue: Catalogue, progress: Progress, max_age: float = MAX_VERIFICATION_AGE
+    ) -> None:
         self.suspect_files: set[str] = set()
         self._catalogue = catalogue
         self._progress = progress
+        self._max_age = max_age
         # The files that this run has read, or has found not to be due.
         self._considered: set[str] = set()
-        self._bytes_read = 0
+
+    def scrub_oldest(self, seconds_since_last_run: float) -> None:
+        """Check this run's share of all files, and record the damage of those that fail in the catalogue."""
+        sizes = self._catalogue.sizes_by_last_check()
+        share = seconds_since_last_run / SCRUB_CYCLE_SECONDS
+        bytes_left = max(share * sum(sizes.values()), MIN_SCRUB_BYTES)
+        files = []
+        for file, size in sizes.items():
+            if bytes_left <= 0:
+                break
+            files.append(file)
+            bytes_left -= size
+
+        self._check(files)
+        for file in filter(os.path.exists, self.suspect_files):
+            self._catalogue.mark_damaged(
+                file,
+                f"{file} is damaged: it cannot be read, or a checksum does not match. "
+                "decompress --salvage recovers what is intact.",
+            )
 
     def scrub(self, files: Iterable[str]) -> None:
-        """Check those of these files that are due, and others until ``EARLY_SCRUB_BYTES`` have been read."""
+        """Check those of these files that are due."""
         with self._catalogue.database.read_lock():
             last_checks = {file: self._catalogue.last_check(file) for file in set(files) - self._considered}
         self._considered.update(last_checks)
-
-        intact = []
-        oldest_first = sorted(last_checks, key=lambda file: last_checks[file].time)
-        for number, file in enumerate(oldest_first):
-            is_fresh = 0 <= time.time() - last_checks[file].time < MAX_VERIFICATION_AGE
-            if is_fresh and self._bytes_read >= EARLY_SCRUB_BYTES:
-                continue
-            self._progress("Checking stored files", number, len(last_checks))
-            if self._is_intact(file, last_checks[file].format_version):
-                intact.append(file)
-            else:
-                self.suspect_files.add(file)
-        self._catalogue.mark_checked(intact)
+        now = time.time()
+        self._check(
+            [file for file, check in last_checks.items() if not 0 <= now - check.time < self._max_age]
+        )
 
     def note_read_back(self, files: set[str]) -> None:
         """Record that reading these files back has just checked all their checksums."""
         self._considered |= files
         self._catalogue.mark_checked(files)
 
+    def _check(self, files: list[str]) -> None:
+        """Read these files, and note each as intact or as suspect."""
+        self._considered.update(files)
+        for number, file in enumerate(files):
+            self._progress("Checking stored files", number, len(files))
+            if not self._is_intact(file, self._catalogue.last_check(file).format_version):
+                self.suspect_files.add(file)
+        self._catalogue.mark_checked(file for file in files if file not in self.suspect_files)
+
     def _is_intact(self, file: str, format_version: int) -> bool:
         """Whether all of a file's checksums match. It is read from the disk, if the system allows that."""
         drop_page_cache(Path(file))
         with suppress(OSError), open(file, "rb") as stream:
-            self._bytes_read += os.fstat(stream.fileno()).st_size
             return all_checksums_match(stream, format_version)
         return False

@@ -103,6 +103,7 @@ class Verifier:
         task_runner: TaskRunner,
         progress: Progress,
         reads_back: bool = True,
+        scrubber: ChecksumScrubber | None = None,
     ) -> None:
         self.catalogue = catalogue
         self.segment_finder = segment_finder
@@ -111,7 +112,7 @@ class Verifier:
         self.reads_back = reads_back
         self.cache = VerificationCache(catalogue.database)
         self.streams = streams
-        self._scrubber = ChecksumScrubber(catalogue, progress)
+        self._scrubber = scrubber or ChecksumScrubber(catalogue, progress)
         self.damaged_files: set[str] = set()
         # Every verdict that this run has reached by reading back, whatever its coverage.
         self._fresh_verdicts: dict[VerdictKey, Verdict] = {}

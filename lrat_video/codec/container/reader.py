@@ -134,6 +134,16 @@ class Container:
             f"{self.path} is damaged{where}: {cause}. decompress --salvage recovers what is intact."
         )
 
+    @contextmanager
+    def naming_damage(self, span: range | None = None) -> Iterator[None]:
+        """Turn a bare cause of damage that the block raises into the error to show."""
+        try:
+            yield
+        except DamagedFileError as error:
+            if str(self.path) in str(error):
+                raise
+            raise self.damage_error(str(error), span) from error
+
     def read_chunk(self, entry: ChunkEntry) -> Chunk:
         """Read a chunk, and check it against its entry."""
         with self._open() as file:

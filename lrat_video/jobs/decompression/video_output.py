@@ -1,6 +1,7 @@
-"""Write a *span* (a run of frames) of .lrat files as a video, with its sound, subtitles and tags.
+"""Write a *span* (a run of frames) of a .lrat file as a video, with its sound, subtitles and tags.
 
-``decompress``, the clips of ``search`` and the viewer all use this. It has three parts:
+``decompress``, the clips of ``search`` and the viewer all use this, and ``joined_video.py`` joins several. It
+has three parts:
 
 1. Finding a span by its times, and its times by its frames. A time in *ticks* is in the clip's own unit.
 2. Planning a *stream copy*. Frames that are stored as the camera's own H.264 or HEVC packets can be written
@@ -19,7 +20,7 @@ it is decoded, instead of raising an error.
 
 import bisect
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from fractions import Fraction
 from itertools import chain, islice
@@ -28,11 +29,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.clip import RGB, ClipFormat, Frame, Region, TrackPacket, ranges_overlap
+from ...base.clip import RGB, ClipFormat, Frame, Region, ranges_overlap
 from ...base.errors import DamagedFileError, InputError
 from ...base.h26x.packets import DecoderConfig, NalUnits
 from ...base.times import Period, format_iso_time
-from ...base.workers import Workers
 from ...codec.container.chunk import ChunkKind
 from ...codec.container.header import ChunkEntry
 from ...codec.container.reader import Container
@@ -60,7 +60,7 @@ _END_MARGIN_SECONDS = 1e-6
 # file, all of a span's chunks are read to find it.
 _LONG_FILE_SECONDS = 3600
 # x264's constant rate factor for the MP4s of ``decompress``. They are for viewing, and lose a little more.
-_VIEWING_CRF = 12
+VIEWING_CRF = 12
 
 
 class SpanTiming(NamedTuple):
@@ -261,29 +261,6 @@ def extend_to_cut_point(stored: StoredSpan) -> StoredSpan:
     return StoredSpan(container, range(span.start, span.start + length)) if length else stored
 
 
-def concatenate_stream_copies(
-    copies: Sequence[StreamCopy | None], offsets: Sequence[Fraction]
-) -> StreamCopy | None:
-    """Join stream copies, each starting at its offset in seconds.
-
-    The result is None if one is missing, if their codecs or orientations differ, or if any but the first
-    hides frames.
-    """
-    present = [copy for copy in copies if copy]
-    if len(present) < len(copies) or any(copy.has_hidden_frames for copy in present[1:]):
-        return None
-    codings = [copy.slots[0].keyframe_coding for copy in present]
-    if len({(coding.codec, coding.orientation) for coding in codings if coding}) > 1:
-        return None
-
-    slots = [
-        slot._replace(time=slot.time + offset)
-        for copy, offset in zip(present, offsets, strict=True)
-        for slot in copy.slots
-    ]
-    return StreamCopy(slots, chain.from_iterable(copy.packets for copy in present))
-
-
 def _packet_positions(stored: StoredSpan) -> list[_FramePacketPosition]:
     """Return the positions of a span's frames and a few more, in the order in which they are shown.
 
@@ -379,8 +356,8 @@ def write_span(
     clip = stored.container.header.clip
     side_tracks = side_tracks or side_tracks_for_span(stored, timing.start, timing.end)
     if not isinstance(video, StreamCopy):
-        video = _retimed(video, timing.start)
-    converted_codecs = _copy_or_encode(path, video, clip, side_tracks, timing.longest_gap, _VIEWING_CRF)
+        video = retimed(video, timing.start)
+    converted_codecs = copy_or_encode(path, video, clip, side_tracks, timing.longest_gap, VIEWING_CRF)
 
     new_codec = "FLAC" if path.suffix.lower() == ".mkv" else "AAC"
     for codec in converted_codecs:
@@ -394,48 +371,7 @@ def write_span(
             log.info("The %s sound is converted to %s, which this kind of file needs.", codec, new_codec)
 
 
-def write_joined_spans(
-    path: Path, spans: list[StoredSpan], workers: Workers, crf: int, may_hide: bool = False
-) -> None:
-    """Write spans one after another as one MP4. Their files must have pictures of one size.
-
-    The result is a stream copy if every span can be copied, all spans have the same codec and orientation,
-    and no span but the first needs hidden frames. Otherwise all spans are encoded at x264's rate factor
-    ``crf``. With ``may_hide``, the first span can be copied even if it does not start at a keyframe.
-
-    The first span gives the tick, the tracks, the tags and the *extras*, which are the other data of its
-    original, such as top-level MP4 boxes. A span whose file has different tracks is written without sound and
-    subtitles.
-    """
-    clip = spans[0].container.header.clip
-    full_frame = Region(0, 0, clip.width, clip.height)
-    timings = [span_timing(stored) for stored in spans]
-    first_side_tracks = side_tracks_for_span(spans[0], timings[0].start, timings[0].end)
-
-    # Nothing is decoded until these iterators are read, so a stream copy does not pay for the frames.
-    frames_by_span = []
-    packets_by_span = []
-    offsets = []
-    offset = Fraction(0)  # Seconds into the video.
-    for stored, timing in zip(spans, timings, strict=True):
-        container = stored.container
-        tick = container.header.clip.tick
-        span_side_tracks = side_tracks_for_span(stored, timing.start, timing.end)
-        if span_side_tracks.tracks == first_side_tracks.tracks:
-            packets_by_span.append(_delayed_packets(span_side_tracks, offset))
-
-        frames = frames_for_video(Player(container, workers, container.salvage), stored.span, full_frame)
-        frames_by_span.append(_retimed(frames, timing.start, tick / clip.tick, round(offset / clip.tick)))
-        offsets.append(offset)
-        offset += ((timing.end or container.totals.end_time) - timing.start) * tick
-
-    side_tracks = first_side_tracks._replace(packets=chain(*packets_by_span))
-    longest_gap = max(timing.longest_gap for timing in timings)
-    stream_copy = concatenate_stream_copies([plan_stream_copy(stored, may_hide) for stored in spans], offsets)
-    _copy_or_encode(path, stream_copy or chain(*frames_by_span), clip, side_tracks, longest_gap, crf)
-
-
-def _copy_or_encode(
+def copy_or_encode(
     path: Path,
     video: Iterable[Frame] | StreamCopy,
     clip: ClipFormat,
@@ -452,15 +388,10 @@ def _copy_or_encode(
     return write_video(path, video, clip, crf, side_tracks, longest_gap)
 
 
-def _retimed(
+def retimed(
     frames: Iterable[Frame], start: int, scale: Fraction | int = 1, new_start: int = 0
 ) -> Iterator[Frame]:
     """Yield frames with the time ``start`` moved to ``new_start``. An old tick is ``scale`` new ones."""
     for frame in frames:
         time = new_start + round((frame.time - start) * scale)
         yield Frame(frame.planes, time, max(round(frame.duration * scale), 1))
-
-
-def _delayed_packets(side_tracks: SideTracks, seconds: Fraction) -> Iterator[TrackPacket]:
-    for packet in side_tracks.packets:
-        yield packet._replace(time=packet.time + round(seconds / side_tracks.tracks[packet.track].tick))

@@ -13,6 +13,8 @@ Dates are in ISO 8601. ``seconds`` is the time that the work took.
 
 from typing import Literal, NotRequired, Required, TypedDict, final
 
+from .upkeep import ProblemRow
+
 
 class LayerFacts(TypedDict):
     """The size of one layer of a file. ``FileFacts.layers`` lists the layers.
@@ -294,9 +296,9 @@ class InfoTreeResult(TypedDict):
     kept: NotRequired[list[str]]
 
 
-# "done" is stored by this run, and "planned" is what a dry run would store. "skipped" was stored already, or
-# is a copy of a file that is "done" or "planned". "empty" has no bytes, or only zeros. "failed" could not be
-# read, or not be stored in full. Only a row's ``reason`` says whether its file is safe to delete.
+# "done" is stored by this run, and "planned" is what a dry run would store. "skipped" was stored already, was
+# pruned, or is a copy of a file that is "done" or "planned". "empty" has no bytes, or only zeros. "failed"
+# could not be read, or not be stored in full. Only a row's ``reason`` says whether it is safe to delete.
 RecordingRowStatus = Literal["done", "skipped", "planned", "too_recent", "empty", "failed"]
 
 
@@ -324,6 +326,7 @@ class ArchiveResult(TypedDict):
 
     Attributes:
         kept, kept_bytes: The paths of the originals that are safe to delete, and their total size.
+        deleted: Those of them that --delete has deleted.
         done, skipped, failed: How many of ``recordings`` have each status.
         files: The .lrat files that were written or planned.
         larger: Those that were written larger than their originals, unless all their frames are the camera's
@@ -333,6 +336,7 @@ class ArchiveResult(TypedDict):
         bytes: The size of the .lrat files that it wrote.
         passed_over: The files that are not recordings, such as thumbnails.
         damaged: A sentence for each .lrat file that is known to be damaged.
+        problems: All that needs the user's attention, with a line for each kind.
         notes: A sentence for each doubt about cameras or times, and for what is passed over as a link out of
             the tree or as sound without video.
         list: With --list, the file to which the paths that are safe to delete were written.
@@ -341,6 +345,7 @@ class ArchiveResult(TypedDict):
     recordings: list[RecordingRow]
     kept: list[str]
     kept_bytes: int
+    deleted: list[str]
     done: int
     skipped: int
     failed: int
@@ -351,6 +356,7 @@ class ArchiveResult(TypedDict):
     bytes: int
     passed_over: list[str]
     damaged: list[str]
+    problems: list[ProblemRow]
     notes: list[str]
     list: str | None
     dry_run: bool

@@ -12,12 +12,13 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ..base.activity import MIN_GAP_SECONDS
-from ..base.files import as_path, reserved_bytes
+from ..base.files import as_path
 from ..base.progress import Progress, no_progress
 from ..base.times import SECONDS_PER_DAY, format_iso_time, local_zone
 from ..report.results.upkeep import CameraStatus, FileProblemRow, GapRow, StatusResult
 from ..report.tables import duration_text
 from .api import parse_seconds
+from .disk_space import reserved_bytes
 from .records.inventory import Inventory, StoredFile
 from .records.pins import read_pins
 from .records.runs import RunHistory
@@ -113,13 +114,18 @@ def _newest_time(files: list[StoredFile], now: float) -> float:
 
 
 def _bytes_per_day(dated_files: list[StoredFile]) -> float:
-    """Return the bytes that a camera's last week took a day, or its footage so far if that is shorter."""
+    """Return the bytes a day that a camera's files of its last week took.
+
+    The time before the first of them does not count, as the camera may have been off. Where there are older
+    files, they are spread over at least a day, since the camera may record only now and then.
+    """
     if not dated_files:
         return 0.0
     end = max(file.end for file in dated_files)
-    start = max(min(file.start for file in dated_files), end - _RATE_SECONDS)
-    size = sum(file.bytes for file in dated_files if file.end > start)
-    return round(size * SECONDS_PER_DAY / max(end - start, 1))
+    recent = [file for file in dated_files if file.end > end - _RATE_SECONDS]
+    min_seconds = SECONDS_PER_DAY if len(recent) < len(dated_files) else 1
+    seconds = max(end - min(file.start for file in recent), min_seconds)
+    return round(sum(file.bytes for file in recent) * SECONDS_PER_DAY / seconds)
 
 
 def _gaps(dated_files: list[StoredFile]) -> list[GapRow]:

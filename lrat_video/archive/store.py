@@ -9,13 +9,12 @@ clip. Any other error fails all the file's clips.
 
 import logging
 import os
-import shutil
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from ..base.errors import OutputError, blamed_input, explain
-from ..base.files import reserved_bytes, translate_write_errors
+from ..base.errors import blamed_input, explain
 from ..base.progress import Progress
 from ..jobs.compress import TreeContext, compress_clip
 from ..jobs.executors import ChunkExecutor
@@ -25,8 +24,8 @@ from ..media.read.inputs import PictureSequence
 from ..media.read.missing_frames import MissingFrames
 from ..recorders.records import Attribution, Doubt
 from ..report.results.files import CompressResult
-from ..report.tables import size_text
 from .catalogue.catalogue import Catalogue
+from .disk_space import keeping_reserve, require_reserve
 from .task_runner import TaskRunner
 
 log = logging.getLogger(__name__)
@@ -120,7 +119,8 @@ class StoreTask(NamedTuple):
         errors: dict[int, str] = {}
         while remaining:
             try:
-                return StoreResult(self._write(list(remaining.values()), executor, progress), errors)
+                with keeping_reserve(self.output) if self.keeps_reserve else nullcontext():
+                    return StoreResult(self._write(list(remaining.values()), executor, progress), errors)
             except Exception as error:
                 blamed = [number for number, clip in remaining.items() if clip.path == blamed_input(error)]
                 may_retry = blamed and not self.output.exists()
@@ -137,10 +137,9 @@ class StoreTask(NamedTuple):
     def _write(self, clips: list[ClipToStore], executor: ChunkExecutor, progress: Progress) -> CompressResult:
         def before_each_chunk(_: str, done: int, total: int | None) -> None:
             if self.keeps_reserve:
-                _require_reserve(self.output)
+                require_reserve(self.output)
             progress(self.output.name, done, total)
 
-        before_each_chunk("", 0, None)
         return compress_clip(
             [clip.source for clip in clips],
             self.output,
@@ -155,17 +154,6 @@ class StoreTask(NamedTuple):
             resume=self.resume,
             force=self.force,
             progress=before_each_chunk,
-        )
-
-
-def _require_reserve(output: Path) -> None:
-    """Raise OutputError if the disk on which a file is to be has no more than its reserve left."""
-    with translate_write_errors(output):
-        disk = shutil.disk_usage(next(folder for folder in output.parents if folder.is_dir()))
-    if disk.free <= reserved_bytes(disk.total):
-        raise OutputError(
-            f"The disk is nearly full, so {output} is not written: {size_text(disk.free)} is left. "
-            "Make room, as with lrat-video prune, and the next run carries on."
         )
 
 

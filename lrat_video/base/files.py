@@ -37,11 +37,6 @@ _UNPORTABLE = re.compile(r'[\x00-\x1f"*:<>?\\|]|[. ]$')
 _DEVICE_NAME = re.compile(r"(?:con|prn|aux|nul|com[0-9]|lpt[0-9])(?=\.|$)", re.IGNORECASE)
 # The part file of an output whose name has this many bytes or more is named by a hash: most disks allow 255.
 _LONG_NAME_BYTES = 200
-# ``archive`` leaves this share of its disk free, so that it can still keep its records and ``prune`` can
-# work.
-_RESERVED_SHARE = 0.05
-# On a large disk, it leaves this many bytes.
-_MAX_RESERVED_BYTES = 1_000_000_000
 
 
 def as_path(argument_name: str, value: object) -> Path:
@@ -79,11 +74,6 @@ def translate_write_errors(path: Path) -> Iterator[None]:
         for note in getattr(error, "__notes__", ()):
             refusal.add_note(note)
         raise refusal from error
-
-
-def reserved_bytes(disk_bytes: int) -> int:
-    """Return how much ``archive`` leaves free of a disk of this size."""
-    return min(round(_RESERVED_SHARE * disk_bytes), _MAX_RESERVED_BYTES)
 
 
 def publish(finished: Path, target: Path) -> None:

@@ -242,11 +242,15 @@ def test_a_run_stops_before_the_disk_is_full_and_the_next_carries_on(monkeypatch
 def test_a_long_file_stops_between_chunks_and_is_resumed(monkeypatch):
     segment("rec/20240305_140000.mp4", range(40))
     usage = shutil.disk_usage(".")
-    free = iter([10**6] * 5)
+
+    def tiny_disk(_):
+        used = sum(path.stat().st_size for path in Path("arc").glob(".*.part"))
+        return usage._replace(total=4000, free=1200 - used)
+
     with monkeypatch.context() as patch:
-        patch.setattr(shutil, "disk_usage", lambda _: usage._replace(total=10**6, free=next(free, 0)))
+        patch.setattr(shutil, "disk_usage", tiny_disk)
         assert archive("rec", "arc", chunk_frames=4, delete=True)["failed"] == 1
-    assert Path("arc/.20240305_140000.lrat.part").exists()
+    assert 180 <= tiny_disk("arc").free <= 200
     assert len(archive("rec", "arc", chunk_frames=4, delete=True)["deleted"]) == 1
 
 

@@ -17,6 +17,7 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from lrat_video import archive, pin, prune, status
+from lrat_video.archive.disk_space import reserved_bytes
 from lrat_video.archive.records import removals
 from lrat_video.base import files
 from tests.conftest import ROOT
@@ -199,7 +200,7 @@ def test_a_year_of_four_cameras_fits_a_disk_of_fixed_size(run, monkeypatch):
         if day == 14:
             pin("arc", camera="yard", since=date_of(10), until=date_of(10.5))
         assert quietly("prune", "arc", "--keep", "120d", "--max-size", budget) == (0, [])
-        assert free_bytes() > files.reserved_bytes(disk_bytes)
+        assert free_bytes() > reserved_bytes(disk_bytes)
 
     result = status("arc")
     pinned, *recent = stored_numbers()

@@ -20,19 +20,19 @@ import numpy as np
 
 from .. import __version__
 from ..base.content_hash import hash_files
-from ..base.errors import InputError, errors_naming_file
+from ..base.errors import DamagedFileError, InputError, errors_naming_file
 from ..base.files import staged_outputs, truncate_name
 from ..base.progress import Progress, no_progress
 from ..base.times import Period, TimeZone, fixed_zone, format_iso_time
 from ..base.workers import Workers
 from ..codec.container.chunk import ChunkKind
-from ..codec.container.reader import Container
+from ..codec.container.reader import Container, NotLratError
 from ..jobs.decompression.joined_video import JoinedVideo, write_joined_spans
 from ..jobs.decompression.side_tracks import StoredSpan, segments_overlapping
 from ..jobs.decompression.video_output import VIEWING_CRF, extend_to_cut_point, span_between
 from ..report.results.upkeep import CameraVideoResult
 from ..report.tables import count_text, duration_text
-from .records.inventory import Inventory, StoredFile
+from .records.inventory import Inventory, StoredFile, parent_camera
 
 # More seconds than this from one frame's end to the next one's start are a gap.
 _MIN_GAP_SECONDS = 0.5
@@ -81,6 +81,7 @@ def write_camera_video(
     began = time.perf_counter()
     if any(isinstance(bound, float) for bound in period):
         raise InputError("Seconds cannot count across files; give --from and --to as dates or times of day.")
+    period = period.ending_on_first_day()
     inventory = Inventory(archive, progress=progress)
     files = [file for file in inventory.require_camera(camera) if _may_overlap(file, period)]
     files = sorted((file for file in files if not file.is_replaced), key=lambda file: (file.start, file.name))
@@ -100,6 +101,7 @@ def write_camera_video(
     ):
         spans = [stretch.stored for stretch in stretches]
         video = write_joined_spans(stage / output.name, spans, workers, VIEWING_CRF, True, progress)
+        video.notes.extend(_notes_on_overlaps(inventory, camera, period))
         manifest = _manifest(inventory, camera, period, stretches, video, stage / output.name)
         (stage / manifest_path.name).write_text(json.dumps(manifest, indent=1) + "\n")
 
@@ -125,6 +127,21 @@ def write_camera_video(
     }
 
 
+def _notes_on_overlaps(inventory: Inventory, camera: str, period: Period) -> list[str]:
+    """Return a sentence for each camera such as "gate (2)" that has footage of the period too."""
+    names = {
+        file.camera
+        for file in inventory.files.values()
+        if file.camera != camera == parent_camera(file.camera)
+        and file.intervals
+        and any(period.windows(file.start, file.end - file.start, fixed_zone(file.utc_offset)))
+    }
+    return [
+        f"Recordings that overlap these are not in the video; ask for --camera '{name}'."
+        for name in sorted(names)
+    ]
+
+
 def _may_overlap(file: StoredFile, period: Period) -> bool:
     """Whether a dated file may have footage of the period. Only its own zone can tell for certain."""
     if not file.intervals:
@@ -143,8 +160,16 @@ def _stretches_of_files(
     of_videos: list[_Stretch] = []
     of_pictures: list[_Stretch] = []
     for file in files:
-        with errors_naming_file(inventory.archive / file.name):
+        try:
             container = Container(inventory.archive / file.name, salvage)
+        except (DamagedFileError, NotLratError) as error:
+            if salvage:
+                inventory.files[file.name] = file._replace(damage=str(error))
+                continue
+            raise DamagedFileError(
+                f"{inventory.archive / file.name} is damaged; --salvage takes what is intact."
+            ) from error
+        with errors_naming_file(container.path):
             segments = segments_overlapping(container, range(container.frame_count))
             has_pictures = any(segment.is_picture for segment in segments)
             (of_pictures if has_pictures else of_videos).extend(_stretches_in(container, period))

@@ -98,7 +98,7 @@ def withheld_by_reason(rows: list[RecordingRow], waiting_paths: Collection[str])
 
 
 def problems_of_files(inventory: Inventory) -> list[Problem]:
-    """Return a problem for each .lrat file that is damaged or has vanished."""
+    """Return a problem for each .lrat file that is damaged, has vanished, or is newly backdated."""
     problems = [
         Problem(
             key=f"vanished {file.stored_at:.0f} {file.name}",
@@ -109,6 +109,9 @@ def problems_of_files(inventory: Inventory) -> list[Problem]:
         )
         for file in inventory.vanished
     ]
+    for file in inventory.newly_backdated:
+        text = "It is dated well before its camera's newest, so its age counts from now. Check the clock."
+        problems.append(Problem(f"backdated {file.camera}", "note", str(inventory.archive / file.name), text))
     for file in inventory.files.values():
         if file.damage:
             path = str(inventory.archive / file.name)
@@ -133,6 +136,8 @@ def vanished_text(file: StoredFile) -> str:
 def damaged_text(file: StoredFile) -> str:
     """Return the sentences on a damaged file. Those of the damage itself name the file."""
     advice = (
-        "Its footage is stored again, so it may be removed." if file.is_replaced else "Or restore a backup."
+        "Its footage is stored again, so it may be removed."
+        if file.is_replaced
+        else "Restore a backup if you can."
     )
     return f"{file.damage} {advice}"

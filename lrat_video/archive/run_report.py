@@ -46,7 +46,10 @@ class RunReport:
         job = os.path.realpath(recordings_folder)
         self._last_run = self._history.records.get(job, RunRecord(job, time=0, known={}))
         self._spared_folders = self._last_run.spared_folders
-        self._seems_unmounted = self._last_run.left_files and not _visible_names(recordings_folder)
+        self._is_mount_point = os.path.ismount(job)
+        has_lost_mount = self._last_run.is_mount_point and not self._is_mount_point
+        is_empty = not _visible_names(recordings_folder)
+        self._seems_unmounted = is_empty and (self._last_run.left_files or has_lost_mount)
         self._inventory: Inventory
 
     def seconds_since_last_run(self) -> float:
@@ -117,7 +120,10 @@ class RunReport:
                 withheld=self._last_run.withheld
                 if self._seems_unmounted
                 else withheld_by_reason(rows, waiting_paths),
-                left_files=self._seems_unmounted or bool(left_names),
+                left_files=self._last_run.left_files if self._seems_unmounted else bool(left_names),
+                is_mount_point=self._last_run.is_mount_point
+                if self._seems_unmounted
+                else self._is_mount_point,
                 spared_folders=self._spared_folders,
             )
             self._history.save(record)

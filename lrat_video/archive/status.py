@@ -19,7 +19,7 @@ from ..report.results.upkeep import CameraStatus, FileProblemRow, GapRow, Status
 from ..report.tables import duration_text
 from .api import parse_seconds
 from .disk_space import reserved_bytes
-from .records.inventory import Inventory, StoredFile
+from .records.inventory import Inventory, StoredFile, parent_camera
 from .records.pins import read_pins
 from .records.runs import RunHistory
 from .records.storage import require_archive
@@ -52,15 +52,21 @@ def status(
     inventory = Inventory(folder, progress=progress)
     names = [camera] if isinstance(camera, str) else list(camera)
     all_cameras = inventory.by_camera()
-    cameras = {name: inventory.require_camera(name) for name in names} or all_cameras
+    for file in inventory.vanished:
+        all_cameras.setdefault(file.camera, [])
+    cameras = {
+        name: all_cameras[name] if name in all_cameras else inventory.require_camera(name) for name in names
+    }
 
-    rows = [_camera_status(name, files, max_seconds, now) for name, files in cameras.items()]
-    for row in rows:
-        if row["quiet"]:
-            age = duration_text(now - _newest_time(cameras[row["camera"]], now))
-            log.error(
-                "%s has no footage of the last %s; check the camera and the recorder.", row["camera"], age
-            )
+    rows = [_camera_status(name, files, now) for name, files in (cameras or all_cameras).items()]
+    if max_seconds is not None:
+        for row in rows:
+            files = [
+                file
+                for file in (*inventory.files.values(), *inventory.vanished)
+                if file.camera == row["camera"]
+            ]
+            row["quiet"] = _report_if_quiet(files, max_seconds, now)
     lacks_cameras = max_seconds is not None and not rows
     if lacks_cameras:
         log.error("%s has no footage at all; check the recorder, and that archive runs.", folder)
@@ -85,10 +91,17 @@ def status(
     }
 
 
-def _camera_status(camera: str, files: list[StoredFile], max_age: float | None, now: float) -> CameraStatus:
+def _camera_status(camera: str, files: list[StoredFile], now: float) -> CameraStatus:
     dated = [file for file in files if file.intervals]
     believed = [file for file in dated if file.has_believable_date(now)]
-    shown = believed or dated
+    # Footage that came late, but lies among the rest, is shown as it is dated.
+    earliest = min((file.start for file in believed), default=now)
+    shown = [
+        file
+        for file in dated
+        if file.has_believable_date(now) or (file.is_backdated and file.start > earliest)
+    ]
+    shown = shown or dated
     first = min(shown, key=lambda file: file.start, default=None)
     last = max(shown, key=lambda file: file.end, default=None)
     size = sum(file.bytes for file in files)
@@ -104,13 +117,25 @@ def _camera_status(camera: str, files: list[StoredFile], max_age: float | None, 
         "bytes_per_day": _bytes_per_day(shown),
         "gaps": _gaps(shown),
         "misdated": len(dated) - len(believed),
-        "quiet": max_age is not None and now - _newest_time(files, now) > max_age,
+        "quiet": False,
     }
 
 
-def _newest_time(files: list[StoredFile], now: float) -> float:
-    """Return when a camera was last known to record. A file that is dated 2099 counts from its storing."""
-    return max(file.age_from(now) for file in files)
+def _report_if_quiet(camera_files: list[StoredFile], max_age: float, now: float) -> bool:
+    """Return whether a camera's newest footage is too old, and if so, log that as an error."""
+    camera = camera_files[0].camera
+    times = [
+        file.age_from(now) for file in camera_files
+    ]  # A file that is dated 2099 counts from its storing.
+    # Recordings that overlapped a camera's for a moment, as when its clock steps, are no camera of their own.
+    is_stray = parent_camera(camera) != camera and max(times) - min(times) < SECONDS_PER_DAY
+    age = now - max(times)
+    if age <= max_age or is_stray:
+        return False
+    log.error(
+        "%s has no footage of the last %s; check the camera and the recorder.", camera, duration_text(age)
+    )
+    return True
 
 
 def _bytes_per_day(dated_files: list[StoredFile]) -> float:

@@ -223,6 +223,18 @@ class Period(NamedTuple):
     since: TimeBound | None = None
     until: TimeBound | None = None
 
+    def ending_on_first_day(self) -> "Period":
+        """Return a period from a date to a time of day as one range, which ends when that time comes."""
+        if not (isinstance(self.since, dt.date) and isinstance(self.until, dt.time)):
+            return self
+        start = (
+            self.since if isinstance(self.since, dt.datetime) else dt.datetime.combine(self.since, dt.time())
+        )
+        end = dt.datetime.combine(start.date(), self.until, self.until.tzinfo or start.tzinfo)
+        if as_if_utc(end) < as_if_utc(start) and end.date() < dt.date.max:
+            end += dt.timedelta(days=1)
+        return Period(start, end)
+
     def windows(
         self, clip_start: float | None, duration: float, zone: TimeZone
     ) -> Iterator[tuple[float, float]]:

@@ -59,7 +59,7 @@ def _camera_remarks(camera: CameraStatus) -> list[str]:
     ]
     if camera["misdated"]:
         remarks.append(
-            f"{name} has {count_text(camera['misdated'], 'file')} with a wrong date; check its clock."
+            f"{name} has {count_text(camera['misdated'], 'file')} with a doubtful date; check its clock."
         )
     return remarks
 

@@ -121,6 +121,21 @@ def test_damage_is_an_error_or_with_salvage_a_gap(run):
     assert [gap["reason"] for gap in manifest["gaps"]] == ["damaged"]
 
 
+def test_salvage_gets_past_a_file_of_which_nothing_is_left(run):
+    _, emptied, *_ = store_three_files()
+    Path(emptied).write_bytes(b"")
+    assert "--salvage" in export(run, status=1)[0]["error"]
+    assert "damaged" in [gap["reason"] for gap in export(run, "--salvage")[1]["gaps"]]
+
+
+def test_a_time_of_day_ends_the_range_on_its_first_day(run):
+    for day in (5, 6):
+        segment(f"rec/gate/2024030{day}_140000.mp4", range(10 * day, 10 * day + 10))
+    archive("rec", "arc")
+    export(run, "--from", "2024-03-05T13:00", "--to", "15:00")
+    assert shown("clip.mp4")[0] == list(range(50, 60))
+
+
 def test_footage_that_was_stored_again_is_shown_once(run):
     first, *_ = store_three_files()
     spoil_chunk(Path(first), 0)

@@ -11,8 +11,8 @@ import pytest
 
 from lrat_video import DamagedFileError, InputError, archive, compress, open_lrat, pin, prune, search, status
 from lrat_video.archive.records import removals, storage
+from lrat_video.archive.retention import policy, thinning
 from lrat_video.archive.retention import prune as prune_module
-from lrat_video.archive.retention import thinning
 from lrat_video.base.errors import BusyError, OutputError
 from lrat_video.base.files import lock_folder
 from lrat_video.base.times import SECONDS_PER_DAY
@@ -72,14 +72,67 @@ def test_one_file_dated_2099_makes_nothing_old(monkeypatch, is_our_clock_wrong_t
     assert stored_numbers() == [50, 100, 500]
 
 
-def test_footage_from_a_clock_that_fell_back_is_not_taken_for_old():
+@pytest.mark.parametrize("day", [-8000, -200, 10])
+def test_footage_from_a_clock_that_fell_back_is_not_taken_for_old(day):
     store([0, 50])
-    segment("rec/gate/2000-01-01/00-00-00.mp4", range(1000, 1002), modified=946_684_801)
-    archive("rec", "arc", names=NAMES, delete=True)
+    record(day, number=500)
+    exit_status, (line,) = quietly("archive", "rec", "arc", "--delete")
+    assert exit_status == 0 and "Check the clock" in line
     prune("arc", keep="30d")
     assert stored_numbers() == [50, 500]
     prune("arc", max_size=stored_bytes() - 1)
     assert stored_numbers() == [500]
+
+
+def test_a_camera_whose_clock_stays_wrong_is_still_pruned(monkeypatch):
+    store([0])
+    now = time.time()
+    for number, days in enumerate([0, 50, 100], 1):
+        monkeypatch.setattr(time, "time", lambda days=days: now + days * SECONDS_PER_DAY)
+        record(days - 5000, number=number)
+        archive("rec", "arc", delete=True)
+    prune("arc", keep="90d")
+    assert stored_numbers() == [0, 2, 3]
+
+
+@pytest.mark.parametrize("rule", [{"keep": "6m"}, {"max_size": "900"}, {"events_only_after": "6m"}], ids=str)
+def test_a_rule_that_would_take_nearly_all_of_a_large_archive_is_refused(monkeypatch, rule):
+    store(range(5))
+    monkeypatch.setattr(policy, "_MAX_UNQUESTIONED_BYTES", 100)
+    monkeypatch.setattr(policy, "_MIN_SHARE_LEFT", 0.3)
+    result = prune("arc", **rule)
+    assert result["failed"] and "two steps" in result["problems"][0]["text"]
+    assert stored_numbers() == [0, 1, 2, 3, 4]
+    assert not prune("arc", keep="2d")["failed"]
+
+
+def test_pins_that_leave_little_room_are_warned_of():
+    pinned, _ = store([0, 1])
+    pin("arc", since="2024-03-05", until="2024-03-05")
+    exit_status, (line,) = quietly("prune", "arc", "--max-size", os.path.getsize(pinned) + 9)
+    assert exit_status == 1 and "little room" in line
+
+
+def test_a_pin_and_a_clip_know_of_recordings_that_overlap_the_cameras(run):
+    segment("rec/gate/20240305_140000.mp4", range(200), modified=date_of(0).timestamp() + 20)
+    segment("rec/gate/20240305_140005.mp4", range(200, 400), modified=date_of(0).timestamp() + 25)
+    archive("rec", "arc")
+    assert [camera["quiet"] for camera in status("arc", max_age="2d")["cameras"]] == [True, False]
+    assert "'gate (2)'" in run("decompress", "arc", "--camera", "gate", "-o", "a.mp4")["stderr"]
+    pin("arc", camera="gate", since="2024-03-05", until="2024-03-05")
+    assert prune("arc", max_size=1)["removed"] == []
+
+
+def test_a_pruned_file_that_was_restored_is_missed_again(monkeypatch):
+    old, _ = store([0, 100])
+    shutil.copy(old, "backup.lrat")
+    prune("arc", keep="30d")
+    later = time.time() + 60
+    monkeypatch.setattr(time, "time", lambda: later)
+    os.renames("backup.lrat", old)
+    archive("rec", "arc")
+    os.unlink(old)
+    assert [row["file"] for row in status("arc")["vanished"]] == [old]
 
 
 def test_nothing_is_old_while_our_own_clock_is_unset(monkeypatch):
@@ -276,7 +329,7 @@ def frames_by_time(path):
 
 
 def store_old_file(five_minutes, **options):
-    shutil.copytree(five_minutes, "rec")
+    shutil.copytree(five_minutes, "rec", dirs_exist_ok=True)
     record(100, layout="{camera}/%Y%m%d_%H%M%S.mp4")
     return archive("rec", "arc", chunk_frames=50, **options)["files"][0]
 
@@ -305,8 +358,9 @@ def test_thinning_keeps_the_events_as_they_were_and_a_stretch_now_and_then(
     ]
 
     assert not run("info", "arc", "--verify")["failed"]
-    assert status("arc")["cameras"][0]["gaps"] == gaps
     assert run("decompress", path, "-o", "back", "--split")["frames"] == len(kept)
+    os.rename("arc/gate", "arc/moved")
+    assert (status("arc")["cameras"][0]["gaps"], status("arc")["vanished"]) == (gaps, [])
     shutil.rmtree("arc/lrat-records")
     assert prune("arc", events_only_after="30d")["thinned"] == []
 
@@ -342,9 +396,8 @@ def test_the_sound_of_what_is_kept_stays_in_step(run, monkeypatch):
 @pytest.mark.parametrize("step", range(7))
 def test_a_kill_at_any_step_leaves_a_sound_archive(five_minutes, monkeypatch, run, step):
     """A killed run tidies nothing, so the archive is copied as it was at that moment."""
-    store_old_file(five_minutes)
     record(-100, layout="{camera}/%Y%m%d_%H%M%S.mp4", number=1)
-    archive("rec", "arc")
+    store_old_file(five_minutes)
     steps = iter(range(step))
 
     def killing(real):

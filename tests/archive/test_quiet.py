@@ -130,6 +130,25 @@ def test_recordings_that_are_not_mounted_are_named_each_time_that_happens():
         assert quietly(*NIGHT) == (0, [])
 
 
+def test_a_mount_point_that_was_emptied_and_is_now_bare_is_named(monkeypatch):
+    record(0, layout="%Y%m%d_%H%M%S.mp4")
+    with monkeypatch.context() as patch:
+        patch.setattr(os.path, "ismount", lambda _: True)
+        assert quietly(*NIGHT) == quietly(*NIGHT) == (0, [])
+    assert "mounted" in the_only_line(*NIGHT)
+
+
+def test_a_camera_whose_files_are_all_gone_or_unreadable_is_still_checked():
+    record(0)
+    record(0, "yard", number=5)
+    emptied, lost = archive("rec", "arc", delete=True)["files"]
+    Path(emptied).write_bytes(b"")
+    assert "nothing in it can be read" in the_only_line(*NIGHT)
+    os.unlink(lost)
+    (yard,) = status("arc", max_age="2d", camera="yard")["cameras"]
+    assert (yard["files"], yard["quiet"]) == (0, True)
+
+
 def test_a_doubt_is_noted_once_although_not_every_night_has_it():
     for night in range(2):
         rewrite(f"rec/empty{night}.mp4", b"")

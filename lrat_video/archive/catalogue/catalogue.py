@@ -27,7 +27,7 @@ from ...base.times import StartTime
 from ...base.walker import FileEntry, has_lrat_suffix, stat_entry, walk_files
 from ...codec.container.header import HeaderMetadata
 from ...codec.container.origins import Segment
-from ...codec.container.reader import Container
+from ...codec.container.reader import Container, NotLratError
 from ...jobs.compression.overwrite import stored_segments_of
 from ...recorders.path_parser import camera_from_name
 from ...recorders.records import EarlierRecording
@@ -374,6 +374,15 @@ class Catalogue:
         return os.fsencode(self.name_in_archive(file))
 
 
+def damage_text(path: str, error: LratError) -> str:
+    """Return the sentence on a file of an archive that raised this error when it was opened."""
+    return (
+        f"{path} is damaged: nothing in it can be read."
+        if isinstance(error, NotLratError)
+        else explain(error)
+    )
+
+
 def _scan_file(entry: FileEntry) -> _ScannedFile | None:
     """Read what the catalogue stores of a .lrat file.
 
@@ -385,8 +394,8 @@ def _scan_file(entry: FileEntry) -> _ScannedFile | None:
             container = Container(Path(entry.path))
             input_info = container.header.input_info
             segments = _read_segments(container)
-    except DamagedFileError as error:
-        return _ScannedFile(entry, settings_checksum=0, segments=[], damage=explain(error))
+    except (DamagedFileError, NotLratError) as error:
+        return _ScannedFile(entry, settings_checksum=0, segments=[], damage=damage_text(entry.path, error))
     except LratError as error:
         log.warning("%s Until then it counts as holding nothing.", explain(error))
         return None

@@ -10,6 +10,7 @@ place, as after a renaming. Times are in seconds since 1970.
 
 import logging
 import math
+import re
 import time
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -23,7 +24,6 @@ from ...base.errors import (
     InputError,
     LratError,
     errors_naming_file,
-    explain,
     first_and_more,
 )
 from ...base.progress import Progress, no_progress
@@ -33,13 +33,13 @@ from ...codec.container.activity import unpack_activity
 from ...codec.container.reader import Container
 from ...codec.container.sections import ACTIVITY_TAG
 from ...recorders.path_parser import camera_from_path
-from ..catalogue.catalogue import recorded_damage
+from ..catalogue.catalogue import damage_text, recorded_damage
 from ..catalogue.summaries import CatalogueSummaries, FileSummary
 from .removals import pruned_files
 from .storage import BAD_ROW_ERRORS, RECORDS_FOLDER, read_rows, write_table
 
-# A camera's clock is taken to be wrong if it jumps by more than this many seconds: a year.
-MAX_CLOCK_JUMP = 365 * SECONDS_PER_DAY
+# A new file is *backdated* if it ends more than this many seconds before its camera's earlier footage does.
+_MAX_LATENESS = 7 * SECONDS_PER_DAY
 # A file that ``prune`` has thinned has this among its notes.
 THINNED_NOTE = "prune has thinned this file to its events, and a short stretch now and then between them."
 _TABLE_NAME = "files.jsonl"
@@ -61,7 +61,7 @@ class StoredFile(NamedTuple):
         intervals: The start and the end of each stretch that was recorded. It is empty if the file has no
             date.
         stored_at: When the file was first seen.
-        is_backdated: It came after footage of its camera that is dated over a year later.
+        is_backdated: It came after footage of its camera that is dated over a week later.
         is_thinned: ``prune`` has dropped all that it can of it, which may be nothing.
         damage: A sentence on what is wrong with it, if anything is known to be.
         is_replaced: It is damaged, and other files hold its footage too.
@@ -90,12 +90,16 @@ class StoredFile(NamedTuple):
         return self.intervals[-1][1]
 
     def has_believable_date(self, now: float) -> bool:
-        """Whether it has a date that is neither in the future, nor from a clock that has jumped far back."""
+        """Whether it has a date that is neither in the future, nor perhaps from a clock that was set back."""
         return bool(self.intervals) and not self.is_backdated and self.end <= now + MAX_CLOCK_LEAD
 
     def age_from(self, now: float) -> float:
         """Return the time from which its age counts: its end, or if that is in doubt, when it was stored."""
         return self.end if self.has_believable_date(now) else self.stored_at
+
+    def overlaps(self, other: "StoredFile") -> bool:
+        """Whether both have dates, and each starts before the other ends."""
+        return bool(self.intervals and other.intervals) and other.start < self.end and self.start < other.end
 
     def time_text(self, seconds: float) -> str:
         """Return a time as ISO 8601, with this file's UTC offset."""
@@ -140,7 +144,9 @@ def read_saved_files(archive: Path) -> list[StoredFile]:
     path = archive / RECORDS_FOLDER / _TABLE_NAME
     if not path.exists():
         summaries = CatalogueSummaries(archive).of_missing_files() if archive.is_dir() else {}
-        return [_from_summary(archive, name, summary) for name, summary in summaries.items()]
+        return [
+            _from_summary(archive, name, summary)._replace(stored_at=0) for name, summary in summaries.items()
+        ]
 
     files = []
     for row in read_rows(path):
@@ -161,6 +167,7 @@ class Inventory:
     Attributes:
         files: Those on the disk, by name.
         vanished: Those that should be there too.
+        newly_backdated: The backdated files that were not in the saved inventory.
     """
 
     def __init__(
@@ -172,6 +179,7 @@ class Inventory:
     ) -> None:
         self.archive = archive
         self.files: dict[str, StoredFile] = {}
+        self.newly_backdated: list[StoredFile] = []
         saved_files = read_saved_files(archive) if saved_files is None else saved_files
         self._saved_files = saved_files
         entries = list(walk_files(archive, has_lrat_suffix)) if archive.is_dir() else []
@@ -198,14 +206,21 @@ class Inventory:
                 new_files.append(file)
             self.files[entry.name] = file
 
-        self._note_backdated(new_files)
+        missing = [file for files in unseen.values() for file in files]
+        new_files = self._follow_moves(new_files, missing)
+        damaged = [file for file in self.files.values() if file.damage]
+        self._note_backdated(new_files, lost=missing + damaged)
+
         substitutes = _by_camera(file for file in new_files if not file.damage)
-        for file in list(self.files.values()):
-            if file.damage and _is_covered(file, substitutes[file.camera]):
-                self.files[file.name] = file._replace(is_replaced=True)
-        missing = [file for files in unseen.values() for file in files if not file.is_replaced]
+        for file in damaged:
+            if _is_covered(file, substitutes[file.camera]):
+                self.files[file.name] = self.files[file.name]._replace(is_replaced=True)
         self.vanished = self._not_pruned(
-            [file for file in missing if not _is_covered(file, substitutes[file.camera])]
+            [
+                file
+                for file in missing
+                if not (file.is_replaced or _is_covered(file, substitutes[file.camera]))
+            ]
         )
 
     def by_camera(self) -> dict[str, list[StoredFile]]:
@@ -239,7 +254,7 @@ class Inventory:
         except LratError as error:
             saved = next(iter(namesakes), None)
             file = saved or _describe_damaged_file(self.archive, entry.name)
-            return file._replace(bytes=entry.stamp.size, damage=explain(error)), saved
+            return file._replace(bytes=entry.stamp.size, damage=damage_text(entry.path, error)), saved
 
         saved = next((saved for saved in namesakes if is_same_footage(saved, file)), None)
         if saved:
@@ -252,23 +267,55 @@ class Inventory:
             )
         return file, saved
 
-    def _note_backdated(self, new_files: list[StoredFile]) -> None:
-        """Mark the new files that are dated over a year before the footage that their cameras had already."""
+    def _follow_moves(self, new_files: list[StoredFile], missing: list[StoredFile]) -> list[StoredFile]:
+        """Give each file that was only moved its old row, taken out of ``missing``. Return the others."""
+
+        def identity(file: StoredFile) -> tuple[float | None, int, int]:
+            return file.start if file.intervals else None, file.bytes, file.input_bytes
+
+        missing_by_identity = {identity(file): file for file in missing}
+        unmoved = []
+        for file in new_files:
+            if old := missing_by_identity.pop(identity(file), None):
+                self.files[file.name] = old._replace(name=file.name, camera=file.camera, damage=file.damage)
+                missing.remove(old)
+            else:
+                unmoved.append(file)
+        return unmoved
+
+    def _note_backdated(self, new_files: list[StoredFile], lost: list[StoredFile]) -> None:
+        """Mark the new files that are dated well before their cameras' footage so far.
+
+        One that stores the footage of a ``lost`` file again is late for a good reason.
+        """
         now = time.time()
         newest: dict[str, float] = defaultdict(float)
         for file in self._saved_files if new_files else ():
             if file.has_believable_date(now):
                 newest[file.camera] = max(newest[file.camera], file.end)
         for file in new_files:
-            if file.intervals and file.end < newest[file.camera] - MAX_CLOCK_JUMP:
+            is_late = file.intervals and file.end < newest[file.camera] - _MAX_LATENESS
+            if is_late and not any(other.camera == file.camera and other.overlaps(file) for other in lost):
                 self.files[file.name] = file._replace(is_backdated=True)
+                self.newly_backdated.append(file)
 
     def _not_pruned(self, missing: list[StoredFile]) -> list[StoredFile]:
-        """Return the files that ``prune`` did not remove. It logs them first, and may then be killed."""
-        if not missing:
-            return []
-        pruned = {(file.name, file.start) for file in pruned_files(self.archive) if not file.is_thinned}
-        return [file for file in missing if not (file.intervals and (file.name, file.start) in pruned)]
+        """Return the files that ``prune`` did not remove. It logs them first, and may then be killed.
+
+        A file that was pruned before it was stored, and so has been restored since, counts as not pruned.
+        """
+        removals = (file for file in pruned_files(self.archive) if not file.is_thinned) if missing else ()
+        removal_times = {(file.name, file.start): file.time for file in removals}
+        return [
+            file
+            for file in missing
+            if not file.intervals or removal_times.get((file.name, file.start), -1) < file.stored_at
+        ]
+
+
+def parent_camera(camera: str) -> str:
+    """Return "gate" for "gate (2)", the camera of recordings that overlap gate's, and else the name."""
+    return re.sub(r" \([0-9]+\)$", "", camera)
 
 
 def is_same_footage(first: StoredFile, second: StoredFile) -> bool:
@@ -336,12 +383,8 @@ def _by_camera(files: Iterable[StoredFile]) -> dict[str, list[StoredFile]]:
 
 
 def _is_covered(file: StoredFile, others: list[StoredFile]) -> bool:
-    """Whether other files of a camera have this one's footage. With no date, one must have its very size."""
-    if not file.intervals:
-        return any((other.bytes, other.input_bytes) == (file.bytes, file.input_bytes) for other in others)
-    overlapping = [
-        other for other in others if other.intervals and other.start < file.end and file.start < other.end
-    ]
+    """Whether other files of a camera have this one's footage."""
+    overlapping = filter(file.overlaps, others)
     covered = merge_intervals(((start, end) for other in overlapping for start, end in other.intervals), 0)
     seconds = sum(end - start for start, end in file.intervals)
     covered_seconds = sum(

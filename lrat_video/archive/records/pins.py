@@ -9,6 +9,7 @@ from typing import NamedTuple
 from ...base.errors import DamagedFileError
 from ...base.files import lock_folder
 from ...report.results.upkeep import PinRow
+from .inventory import parent_camera
 from .storage import BAD_ROW_ERRORS, RECORDS_FOLDER, read_rows, write_table
 
 _TABLE_NAME = "pins.jsonl"
@@ -24,7 +25,8 @@ class Pin(NamedTuple):
 
     def touches(self, camera: str, start: float, end: float) -> bool:
         """Whether it has any part of a camera's footage between these times, in seconds since 1970."""
-        return camera == self.camera and self.start.timestamp() < end and start < self.end.timestamp()
+        is_its_camera = self.camera in (camera, parent_camera(camera))
+        return is_its_camera and self.start.timestamp() < end and start < self.end.timestamp()
 
     def as_json(self) -> PinRow:
         """Return its row, both in the table and in a command's result."""

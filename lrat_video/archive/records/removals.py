@@ -7,6 +7,7 @@ was pruned from one that has vanished, and keeps it from storing the same origin
 A row is written before its file goes, so a kill never leaves a removal unlogged.
 """
 
+import datetime as dt
 import errno
 import os
 import time
@@ -38,6 +39,7 @@ class PrunedFile(NamedTuple):
         start, end: When its footage starts and ends, in seconds since 1970.
         bytes: Its size before.
         originals: The ``original_key`` of each original that it was made of.
+        time: When it was pruned. It is set only in what is read from the log.
     """
 
     name: str
@@ -47,6 +49,7 @@ class PrunedFile(NamedTuple):
     bytes: int
     is_thinned: bool
     originals: list[str]
+    time: float = 0
 
 
 def original_key(name: str, content: ContentHash, is_picture: bool) -> str:
@@ -98,7 +101,7 @@ def _log_and_remove(
     now = format_iso_time(round(time.time()), fixed_zone(0))
     month = now[: len("2024-03")]
     path = archive / RECORDS_FOLDER / log_name / f"{month}.jsonl"
-    row = {"time": now, **row}
+    row = {**row, "time": now}
     try:
         earlier_size = append_to_log(path, row, waits)
     except OutputError as error:
@@ -136,4 +139,5 @@ def pruned_files(archive: Path) -> Iterable[PrunedFile]:
                     bytes=int(row["bytes"]),
                     is_thinned=bool(row["is_thinned"]),
                     originals=list(map(str, row["originals"])),
+                    time=dt.datetime.fromisoformat(row["time"]).timestamp(),
                 )

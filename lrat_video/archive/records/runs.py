@@ -69,6 +69,7 @@ class RunRecord(NamedTuple):
         problems: The lines that ``status`` shows, apart from those that it finds out by itself.
         withheld: The originals that were not safe to delete, by reason.
         left_files: The run left something in the recorder's folder that nobody is meant to delete.
+        is_mount_point: A disk was mounted on that folder.
         spared_folders: See ``archive/emptied_folders.py``.
     """
 
@@ -78,6 +79,7 @@ class RunRecord(NamedTuple):
     problems: Sequence[str] = ()
     withheld: Sequence[WithheldRow] = ()
     left_files: bool = False
+    is_mount_point: bool = False
     spared_folders: Sequence[SparedFolder] = ()
 
     @classmethod
@@ -98,6 +100,7 @@ class RunRecord(NamedTuple):
                 for group in row["withheld"]
             ],
             left_files=bool(row["left_files"]),
+            is_mount_point=bool(row.get("is_mount_point")),
             spared_folders=[
                 SparedFolder(str(name), str(camera), float(int(start)), float(int(modified)))
                 for name, camera, start, modified in row["spared_folders"]

@@ -11,6 +11,7 @@ from ...base.errors import InputError, LratError
 from ...base.files import as_path
 from ...base.times import (
     MAX_EPOCH_SECONDS,
+    Period,
     TimeBound,
     TimeZone,
     as_if_utc,
@@ -118,16 +119,12 @@ def _wall_times(since: Any, until: Any) -> _WallTimes:
     """Return the two ends of a user's range as dates with times, which may have no zone."""
     if since is None or until is None:
         raise InputError("A pin needs both ends; pass --from and --to, such as 2024-03-05T14:00 and 15:00.")
-    start = _as_datetime(parse_time_bound(since))
-    end_bound = parse_time_bound(until)
-    if isinstance(end_bound, dt.time):
-        end = dt.datetime.combine(start.date(), end_bound, end_bound.tzinfo or start.tzinfo)
-        return start, end + dt.timedelta(days=as_if_utc(end) < as_if_utc(start))
-    end = _as_datetime(end_bound)
-    return start, end if isinstance(end_bound, dt.datetime) else end + dt.timedelta(days=1)
+    first, last = Period(parse_time_bound(since), parse_time_bound(until)).ending_on_first_day()
+    end = _as_datetime(last)
+    return _as_datetime(first), end if isinstance(last, dt.datetime) else end + dt.timedelta(days=1)
 
 
-def _as_datetime(bound: TimeBound) -> dt.datetime:
+def _as_datetime(bound: TimeBound | None) -> dt.datetime:
     if not isinstance(bound, dt.date):
         raise InputError("A pin needs a date; write such as 2024-03-05 or 2024-03-05T14:07.")
     moment = bound if isinstance(bound, dt.datetime) else dt.datetime.combine(bound, dt.time())

@@ -7,6 +7,7 @@ These invariants hold for every decision:
 3. ``--keep`` and ``--events-only-after`` take a file only if all its footage is older than that, counted back
    from its camera's newest footage. So they never take that newest file.
 4. ``--max-size`` takes the oldest files, and no more of them than it must.
+5. No rule takes nearly all of a large archive, or of a camera, at once: see ``takes_nearly_all``.
 
 A wrong date never makes other footage old, nor its own file: see ``newest_footage`` and
 ``StoredFile.age_from``. Times are in seconds since 1970.
@@ -16,8 +17,17 @@ from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
-from ..records.inventory import MAX_CLOCK_JUMP, StoredFile
+from ...base.times import SECONDS_PER_DAY
+from ..records.inventory import StoredFile
 from ..records.pins import Pin
+
+# A camera's clock is taken to be wrong if it jumps ahead by more than this many seconds: a year.
+_MAX_CLOCK_JUMP = 365 * SECONDS_PER_DAY
+# A rule that would leave less than this share of the bytes is taken for a slip, as in a unit, or a wrong
+# clock.
+_MIN_SHARE_LEFT = 0.01
+# That is only so if it would remove more than this many bytes.
+_MAX_UNQUESTIONED_BYTES = 100_000_000
 
 
 class SizeDecision(NamedTuple):
@@ -44,19 +54,36 @@ def newest_footage(camera_files: Iterable[StoredFile], max_age: float, now: floa
     files.sort(key=lambda file: file.end, reverse=True)
     newest = files[0].end
     for later, earlier in pairwise(files):
-        follows_jump = later.start - earlier.end > MAX_CLOCK_JUMP
-        if follows_jump and newest - later.start < min(max_age, MAX_CLOCK_JUMP):
+        follows_jump = later.start - earlier.end > _MAX_CLOCK_JUMP
+        if follows_jump and newest - later.start < min(max_age, _MAX_CLOCK_JUMP):
             newest = earlier.end
     return newest
 
 
 def older_than(
-    files: Sequence[StoredFile], newest: float | None, max_age: float, now: float
+    files: Sequence[StoredFile], camera_files: Sequence[StoredFile], max_age: float, now: float
 ) -> list[StoredFile]:
-    """Return the dated files that ended more than ``max_age`` seconds before their camera's ``newest``."""
-    if newest is None:
-        return []
-    return [file for file in files if file.intervals and file.age_from(now) < newest - max_age]
+    """Return those of some dated files that are over ``max_age`` seconds older than their camera's newest.
+
+    A file whose date is not believed ages from when it was stored. Only such a file can also be made old by
+    later ones of its kind, so that a camera whose clock stays wrong is still pruned.
+    """
+    newest = newest_footage(camera_files, max_age, now) or 0
+    misdated = [file for file in camera_files if file.intervals and not file.has_believable_date(now)]
+    newest_of_any_date = max([newest, *(file.stored_at for file in misdated)])
+    return [
+        file
+        for file in files
+        if file.intervals
+        and file.age_from(now) < (newest if file.has_believable_date(now) else newest_of_any_date) - max_age
+    ]
+
+
+def takes_nearly_all(taken: Iterable[StoredFile], files: Iterable[StoredFile]) -> bool:
+    """Whether a rule takes so much of these files that it is more likely a mistake than meant."""
+    taken_bytes = sum(file.bytes for file in taken)
+    all_bytes = sum(file.bytes for file in files)
+    return taken_bytes > _MAX_UNQUESTIONED_BYTES and all_bytes - taken_bytes < _MIN_SHARE_LEFT * all_bytes
 
 
 def over_budget(files: Sequence[StoredFile], pins: Sequence[Pin], max_bytes: int, now: float) -> SizeDecision:

@@ -46,6 +46,9 @@ from ..records.storage import require_archive, top_of_archive
 from . import policy
 from .thinning import Thinner
 
+# The user is warned once pins take this share of ``--max-size``, as new footage then soon goes.
+_CROWDED_SHARE = 0.9
+
 
 class PruneOptions(NamedTuple):
     """What the user asks of a run. Ages are in seconds, and None leaves a rule out."""
@@ -175,22 +178,36 @@ class _PruneRun:
 
     def _plan_by_age(self, camera_files: list[StoredFile]) -> None:
         """Plan what ``--keep`` and ``--events-only-after`` do to one camera's files."""
+        camera = camera_files[0].camera
         keep = self._options.keep
         if keep is not None:
-            newest = policy.newest_footage(camera_files, keep, self._now)
-            expired = policy.older_than(camera_files, newest, keep, self._now)
-            self._to_remove |= {file.name: file for file in self._unpinned(expired)}
-            vanished = [file for file in self._inventory.vanished if file.camera == camera_files[0].camera]
-            self._forget(policy.older_than(vanished, newest, keep, self._now))
+            expired = policy.older_than(camera_files, camera_files, keep, self._now)
+            if not self._is_refused("--keep", camera, expired, camera_files):
+                self._to_remove |= {file.name: file for file in self._unpinned(expired)}
+                vanished = [file for file in self._inventory.vanished if file.camera == camera]
+                self._forget(policy.older_than(vanished, camera_files, keep, self._now))
 
         max_age = self._options.events_only_after
         if max_age is not None:
-            newest = policy.newest_footage(camera_files, max_age, self._now)
-            old_files = self._unpinned(policy.older_than(camera_files, newest, max_age, self._now))
-            whole = [file for file in old_files if not (file.is_thinned or file.name in self._to_remove)]
-            self._do_each(
-                "Looking for events", self._plan_thinning, [file for file in whole if not file.damage]
-            )
+            old_files = self._unpinned(policy.older_than(camera_files, camera_files, max_age, self._now))
+            whole = [
+                file
+                for file in old_files
+                if not (file.is_thinned or file.damage or file.name in self._to_remove)
+            ]
+            if not self._is_refused("--events-only-after", camera, whole, camera_files):
+                self._do_each("Looking for events", self._plan_thinning, whole)
+
+    def _is_refused(self, flag: str, owner: str, taken: list[StoredFile], files: list[StoredFile]) -> bool:
+        """Whether a rule takes too much of a camera or of the archive to be trusted. That is an error."""
+        if not policy.takes_nearly_all(taken, files):
+            return False
+        text = (
+            f"{flag} would take over 99% of {owner}, so it is not applied there. "
+            "Check its unit and the clocks; if you mean it, prune in two steps."
+        )
+        self._problems.append(Problem(f"refused {flag} {owner}", "error", "", text))
+        return True
 
     def _unpinned(self, files: list[StoredFile]) -> list[StoredFile]:
         """Return the files that no pin touches, and note the others."""
@@ -222,24 +239,32 @@ class _PruneRun:
             if file.name not in self._to_remove
         ]
         decision = policy.over_budget(left, self._pins, max_bytes, self._now)
+        if self._is_refused("--max-size", "the archive", decision.removed, left):
+            return
         for file in decision.removed:
             self._to_remove[file.name] = self._inventory.files[file.name]
             self._thinned_sizes.pop(file.name, None)
         if decision.removed:
             cutoff = decision.removed[-1].age_from(self._now)
             cameras = {file.camera for file in files}
-            self._unpinned(policy.older_than(left, cutoff, 0, self._now))
-            vanished = [file for file in self._inventory.vanished if file.camera in cameras]
-            self._forget(policy.older_than(vanished, cutoff, 0, self._now))
+            vanished = [
+                file for file in self._inventory.vanished if file.camera in cameras and file.intervals
+            ]
+            self._unpinned([file for file in left if file.age_from(self._now) < cutoff])
+            self._forget([file for file in vanished if file.age_from(self._now) < cutoff])
+        self._note_protected_bytes(decision.protected_bytes, max_bytes)
 
-        if decision.protected_bytes > max_bytes:
-            self._unpinned(left)
-            text = (
-                f"--max-size {size_text(max_bytes)} cannot be met, as pinned and undated files alone take "
-                f"{size_text(decision.protected_bytes)}. The others are held to that size by themselves. "
-                "Remove some pins, or raise --max-size."
-            )
+    def _note_protected_bytes(self, protected_bytes: int, max_bytes: int) -> None:
+        """Report it if the files that may not be removed take all of the budget, or nearly all."""
+        share = f"pinned and undated files alone take {size_text(protected_bytes)}"
+        advice = "Remove some pins, or raise --max-size."
+        budget = f"--max-size {size_text(max_bytes)}"
+        if protected_bytes > max_bytes:
+            text = f"{budget} cannot be met, as {share}. The others get all that size. {advice}"
             self._problems.append(Problem(f"budget {self._options.camera}", "error", "", text))
+        elif protected_bytes > _CROWDED_SHARE * max_bytes:
+            text = f"{budget} leaves little room for new footage, as {share}. {advice}"
+            self._problems.append(Problem(f"crowded {self._options.camera}", "warning", "", text))
 
     # Carrying the plan out
 

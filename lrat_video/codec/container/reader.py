@@ -52,6 +52,10 @@ from .sections import (
 _MAX_BACKGROUND_GUESSES = 64
 
 
+class NotLratError(InputError):
+    """Nothing in a file shows that it is a .lrat file."""
+
+
 class _ScanResult(NamedTuple):
     """The intact sections that a scan met. ``header`` is None if both of its copies are lost."""
 
@@ -314,7 +318,7 @@ class Container:
         if scan.header is None:
             if _starts_with_magic(file):
                 raise DamagedFileError(f"{self.path} has lost both copies of its header; restore a backup.")
-            raise InputError(f"{self.path} is not a .lrat file; make one with lrat-video compress.")
+            raise NotLratError(f"{self.path} is not a .lrat file; make one with lrat-video compress.")
         self.header = scan.header
         self.entries, totals = self._read_chunk_entries(file, scan.chunk_offsets)
 

@@ -50,7 +50,7 @@ class CameraStatus(TypedDict):
         saving: The share of ``input_bytes`` that is saved.
         bytes_per_day: Over its last week of footage.
         gaps: The times between ``first`` and ``last`` for which the archive has nothing.
-        misdated: How many of its files are dated in the future, or by a clock that had jumped back.
+        misdated: How many of its files are dated in the future, or came over a week after later footage.
         quiet: Its newest footage is older than --max-age.
     """
 

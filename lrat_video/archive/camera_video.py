@@ -32,7 +32,7 @@ from ..jobs.decompression.side_tracks import StoredSpan, segments_overlapping
 from ..jobs.decompression.video_output import VIEWING_CRF, extend_to_cut_point, span_between
 from ..report.results.upkeep import CameraVideoResult
 from ..report.tables import count_text, duration_text
-from .records.inventory import Inventory, StoredFile, parent_camera
+from .records.inventory import Inventory, StoredFile, is_covered, parent_camera
 
 # More seconds than this from one frame's end to the next one's start are a gap.
 _MIN_GAP_SECONDS = 0.5
@@ -84,7 +84,9 @@ def write_camera_video(
     period = period.ending_on_first_day()
     inventory = Inventory(archive, progress=progress)
     files = [file for file in inventory.require_camera(camera) if _may_overlap(file, period)]
-    files = sorted((file for file in files if not file.is_replaced), key=lambda file: (file.start, file.name))
+    # Footage that was stored again after damage is shown once.
+    replacements = [file for file in files if not file.is_replaced]
+    files = [file for file in files if not (file.is_replaced and is_covered(file, replacements))]
 
     stretches = _stretches_of_files(inventory, files, period, salvage)
     if not stretches:

@@ -311,17 +311,15 @@ class ArchiveRun:
         self, recordings: list[RecordingState], finder: SegmentFinder
     ) -> list[RecordingState]:
         """Return the recordings without those that were pruned, unless the archive still has all of one."""
+        if not (recordings and has_pruned(self.catalogue.root)):
+            return recordings
         candidates = {
             key: recording
-            for recording in (recordings if has_pruned(self.catalogue.root) else ())
+            for recording in recordings
             for copy in recording.copies
             for key in keys_of_original(copy.entry.name, copy.content, copy.is_picture)
         }
-        keys = (
-            (key for file in pruned_files(self.catalogue.root) for key in file.originals)
-            if candidates
-            else ()
-        )
+        keys = (key for file in pruned_files(self.catalogue.root) for key in file.originals)
         pruned = {
             recording
             for recording in {candidates[key] for key in keys if key in candidates}

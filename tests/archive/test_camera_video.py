@@ -138,9 +138,15 @@ def test_a_time_of_day_ends_the_range_on_its_first_day(run):
 
 def test_footage_that_was_stored_again_is_shown_once(run):
     first, *_ = store_three_files()
+    backup = Path(first).read_bytes()
     spoil_chunk(Path(first), 0)
-    archive("rec", "arc")
+    (replacement,) = archive("rec", "arc")["files"]
     export(run)
+    assert shown("clip.mp4")[0] == list(range(100))
+
+    Path(first).write_bytes(backup)
+    os.unlink(replacement)
+    export(run, "--force")
     assert shown("clip.mp4")[0] == list(range(100))
 
 

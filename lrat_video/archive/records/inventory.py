@@ -185,42 +185,17 @@ class Inventory:
         entries = list(walk_files(archive, has_lrat_suffix)) if archive.is_dir() else []
         damage = recorded_damage(archive, entries) if damage is None else damage
 
-        # A name may have been used again since its first file vanished.
-        unseen: dict[str, list[StoredFile]] = defaultdict(list)
-        for file in saved_files:
-            unseen[file.name].append(file)
-        new_files = []
-        for number, entry in enumerate(entries):
-            namesakes = unseen[entry.name]
-            saved = next((file for file in namesakes if file.bytes == entry.stamp.size), None)
-            if saved and not saved.damage:
-                file = saved
-            else:
-                progress("Reading the archive", number, len(entries))
-                file, saved = self._read_again(entry, namesakes)
-            if entry.name in damage:
-                file = file._replace(damage=damage[entry.name])
-            if saved:
-                namesakes.remove(saved)
-            else:
-                new_files.append(file)
-            self.files[entry.name] = file
-
-        missing = [file for files in unseen.values() for file in files]
+        new_files, missing = self._take_in(entries, damage, progress)
         new_files = self._follow_moves(new_files, missing)
         damaged = [file for file in self.files.values() if file.damage]
         self._note_backdated(new_files, lost=missing + damaged)
 
         substitutes = _by_camera(file for file in new_files if not file.damage)
         for file in damaged:
-            if _is_covered(file, substitutes[file.camera]):
+            if is_covered(file, substitutes[file.camera]):
                 self.files[file.name] = self.files[file.name]._replace(is_replaced=True)
         self.vanished = self._not_pruned(
-            [
-                file
-                for file in missing
-                if not (file.is_replaced or _is_covered(file, substitutes[file.camera]))
-            ]
+            [file for file in missing if not (file.is_replaced or is_covered(file, substitutes[file.camera]))]
         )
 
     def by_camera(self) -> dict[str, list[StoredFile]]:
@@ -244,6 +219,32 @@ class Inventory:
         if files != self._saved_files or not path.exists():
             write_table(path, (file.as_json() for file in files))
             self._saved_files = files
+
+    def _take_in(
+        self, entries: list[FileEntry], damage: Mapping[str, str], progress: Progress
+    ) -> tuple[list[StoredFile], list[StoredFile]]:
+        """Fill in ``files``. Return those that have no saved row, and the saved rows that have no file."""
+        # A name may have been used again since its first file vanished.
+        unseen: dict[str, list[StoredFile]] = defaultdict(list)
+        for file in self._saved_files:
+            unseen[file.name].append(file)
+        new_files = []
+        for number, entry in enumerate(entries):
+            namesakes = unseen[entry.name]
+            saved = next((file for file in namesakes if file.bytes == entry.stamp.size), None)
+            if saved and not saved.damage:
+                file = saved
+            else:
+                progress("Reading the archive", number, len(entries))
+                file, saved = self._read_again(entry, namesakes)
+            if entry.name in damage:
+                file = file._replace(damage=damage[entry.name])
+            if saved:
+                namesakes.remove(saved)
+            else:
+                new_files.append(file)
+            self.files[entry.name] = file
+        return new_files, [file for files in unseen.values() for file in files]
 
     def _read_again(
         self, entry: FileEntry, namesakes: list[StoredFile]
@@ -382,7 +383,7 @@ def _by_camera(files: Iterable[StoredFile]) -> dict[str, list[StoredFile]]:
     return by_camera
 
 
-def _is_covered(file: StoredFile, others: list[StoredFile]) -> bool:
+def is_covered(file: StoredFile, others: list[StoredFile]) -> bool:
     """Whether other files of a camera have this one's footage."""
     overlapping = filter(file.overlaps, others)
     covered = merge_intervals(((start, end) for other in overlapping for start, end in other.intervals), 0)

@@ -21,7 +21,6 @@ from lrat_video.base.frame_timing import FrameTiming
 from lrat_video.base.times import StartTime
 from lrat_video.codec.container import sections
 from lrat_video.codec.container.activity import pack_activity, unpack_activity
-from lrat_video.codec.container.background import PackedBackground
 from lrat_video.codec.container.header import FileIndex
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.writer import ContainerWriter
@@ -53,22 +52,9 @@ def write_model_hour(clip_file, path):
                     timing=FrameTiming(chunk.timing.times + repeat * ticks, chunk.timing.durations),
                     sound=b"",
                 )
-                writer.add_chunk(moved, backgrounds_of(clip_file, chunk, entry))
+                writer.add_chunk(moved, clip_file.read_packed_backgrounds(chunk, entry))
         writer.finish(b"")
     return repeats
-
-
-def backgrounds_of(container, chunk, entry):
-    """Return the packed backgrounds that a chunk needs, each after the one that it is coded against."""
-    chain = container.read_background_chain(chunk.background, entry) if chunk.background else []
-    references = [*(background.parent for background in chain[1:]), chunk.background][: len(chain)]
-    offsets = {background.number: background.offset for background in container.backgrounds}
-    packed = []
-    with container.path.open("rb") as file:
-        for reference in references:
-            section = sections.read_section(file, offsets[reference.number])
-            packed.append(PackedBackground(reference, reference.recover_payload(section.payload)))
-    return packed
 
 
 def packed_index(clip_file, repeats, adds_mirrored):

@@ -21,14 +21,12 @@ in each, so what the terms do not explain is paid for in residual blocks or in t
 """
 
 import itertools
-import os
-import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 from unittest import mock
 
 import numpy as np
-from common import CLIPS, parser_for_parts, print_table, report, timed
+from common import CLIPS, print_table, run_parts, timed
 from promises import floor_and_mean, stored_planes, video_planes
 from shrink import MEASURED_FRAMES, is_limited, joined, moving_psnr, packet_bytes
 from speed import TRANSCODE_SCRIPT, run_command, run_script
@@ -211,13 +209,5 @@ def low_rank():
     return ["Clip", *fits], rows
 
 
-def main():
-    """Run the parts that the command line names, in a temporary folder."""
-    for part in parser_for_parts(__doc__, targets, low_rank).parse_args().parts:
-        with tempfile.TemporaryDirectory() as folder:
-            os.chdir(folder)
-            report(f"coarse_{part.__name__}", part())
-
-
 if __name__ == "__main__":
-    main()
+    run_parts("coarse", __doc__, targets, low_rank)

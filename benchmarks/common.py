@@ -10,6 +10,7 @@ import json
 import logging
 import os
 import platform
+import tempfile
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -86,6 +87,14 @@ def print_table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
     print(flush=True)
+
+
+def run_parts(script_name, description, *parts):
+    """Run and report the parts that the command line names, each in a temporary folder of its own."""
+    for part in parser_for_parts(description, *parts).parse_args().parts:
+        with tempfile.TemporaryDirectory() as folder:
+            os.chdir(folder)
+            report(f"{script_name}_{part.__name__}", part())
 
 
 def parser_for_parts(description, *parts):

@@ -7,14 +7,12 @@ the system's cache. Each time is the best of three. ``thinning`` archives each f
 it as ``prune --events-only-after`` would.
 """
 
-import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 from archives import hourly_archive
-from common import CLIPS, best_of, parser_for_parts, report
+from common import CLIPS, best_of, run_parts
 
 from lrat_video import archive
 from lrat_video.archive.records.inventory import Inventory
@@ -58,13 +56,5 @@ def thinning():
     return ["Clip", "Frames left", "Bytes left"], rows
 
 
-def main():
-    """Run the parts that the command line names, in a temporary folder."""
-    for part in parser_for_parts(__doc__, year, thinning).parse_args().parts:
-        with tempfile.TemporaryDirectory() as folder:
-            os.chdir(folder)
-            report(f"upkeep_{part.__name__}", part())
-
-
 if __name__ == "__main__":
-    main()
+    run_parts("upkeep", __doc__, year, thinning)

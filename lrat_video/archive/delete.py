@@ -17,7 +17,7 @@ from typing import NamedTuple
 from ..base.errors import OutputError
 from ..base.progress import Progress
 from ..base.walker import stat_entry
-from .deletion_list import DeletionList
+from .deletion_list import ORIGINAL_CHANGED, STORED_FILE_CHANGED, DeletionList
 from .discover import HashedOriginal
 from .recording_state import RecordingState
 from .records.removals import delete_original
@@ -60,11 +60,9 @@ def delete_listed(
         if not all(
             deletion_list.is_as_verified(stored.file, stored.stamp) for stored in recording.stored_segments
         ):
-            deletion_list.take_off(
-                original.entry, "Its file in the archive changed during this run.", streams
-            )
+            deletion_list.take_off(original.entry, STORED_FILE_CHANGED, streams)
         elif not _is_unchanged(original):
-            deletion_list.take_off(original.entry, "It changed during this run.", streams)
+            deletion_list.take_off(original.entry, ORIGINAL_CHANGED, streams)
         else:
             stored_in = sorted(
                 {catalogue.name_in_archive(stored.file) for stored in recording.stored_segments}

@@ -68,6 +68,10 @@ _LEAD_IN_DOUBT_REASON = (
     "its neighbours. Later runs try again, but may never be able to tell."
 )
 
+# Two reasons to withhold an original that ``delete.py`` checks again, just before it deletes.
+STORED_FILE_CHANGED = "Its file in the archive changed during this run."
+ORIGINAL_CHANGED = "It changed during this run."
+
 
 class DeletionList:
     """The originals that are safe to delete, and the reason to withhold each of the others.
@@ -162,7 +166,7 @@ class DeletionList:
             return reason_to_withhold(recording.verdict, self.accepted_losses)
         # Condition 6.
         if any(stored.file in changed_files for stored in recording.stored_segments):
-            return "Its file in the archive changed during this run."
+            return STORED_FILE_CHANGED
         return None
 
     def _changed_archive_files(self, recordings: list[RecordingState]) -> set[str]:
@@ -181,7 +185,7 @@ class DeletionList:
         # Condition 7.
         if stat_entry(entry.path, entry.name) != entry:
             self.waiting_paths.add(entry.path)
-            return "It changed during this run."
+            return ORIGINAL_CHANGED
         # Condition 8.
         return self._withheld.get(entry.path)
 

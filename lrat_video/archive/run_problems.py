@@ -27,7 +27,7 @@ _WAITING_REASON = "It may still be written to, or another original needs it in o
 
 
 class _NoteCollector(logging.Handler):
-    """A log handler that turns each warning into a note."""
+    """A log handler that turns the first warning of each kind into a note."""
 
     def __init__(self, is_only_handler: bool) -> None:
         super().__init__(logging.WARNING)
@@ -42,12 +42,14 @@ class _NoteCollector(logging.Handler):
             text = record.getMessage()
             # The kind is the message's template, or else what follows the names of its files.
             kind = kind_of(text.rpartition(": ")[2]) if record.msg == "%s" else str(record.msg)
-            self.notes.append(Problem(f"note {kind}", "note", "", text))
+            key = f"note {kind}"
+            if all(note.key != key for note in self.notes):
+                self.notes.append(Problem(key, "note", "", text))
 
 
 @contextmanager
 def collect_notes() -> Iterator[list[Problem]]:
-    """Yield a list that gets a note for each warning that the package logs within the block."""
+    """Yield a list that gets a note for each kind of warning that the package logs within the block."""
     logger = logging.getLogger("lrat_video")
     collector = _NoteCollector(is_only_handler=not logger.hasHandlers())
     logger.addHandler(collector)
@@ -55,11 +57,6 @@ def collect_notes() -> Iterator[list[Problem]]:
         yield collector.notes
     finally:
         logger.removeHandler(collector)
-
-
-def first_of_each_key(notes: list[Problem]) -> list[Problem]:
-    """Return one note of each kind."""
-    return list({note.key: note for note in reversed(notes)}.values())[::-1]
 
 
 def problems_of_rows(rows: list[RecordingRow], harmless_paths: Collection[str]) -> list[Problem]:

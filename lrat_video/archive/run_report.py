@@ -22,7 +22,7 @@ from ..report.results.upkeep import ProblemRow
 from .emptied_folders import remove_emptied_folders
 from .records.inventory import Inventory, read_saved_files
 from .records.runs import Problem, RunHistory, RunRecord, SparedFolder, log_problems
-from .run_problems import first_of_each_key, problems_of_files, problems_of_rows, withheld_by_reason
+from .run_problems import problems_of_files, problems_of_rows, withheld_by_reason
 
 log = logging.getLogger(__name__)
 
@@ -93,7 +93,7 @@ class RunReport:
             waiting_paths, pruned_paths: The originals that are withheld for those harmless reasons.
             deletion_errors: Why each listed original could not be deleted, by its path.
         """
-        notes = first_of_each_key(self._notes)
+        notes = list(self._notes)  # What is logged below must not become a note too.
         if self._is_dry_run:  # It withholds every original, but for no fault.
             rows = [row for row in rows if row["status"] == "failed"]
         of_rows = problems_of_rows(rows, waiting_paths | pruned_paths)
@@ -113,17 +113,20 @@ class RunReport:
         problems = of_files + of_folder + of_rows + notes
         problem_rows = self._history.rows_for(problems)
         if not self._is_dry_run:
-            listed_names = {os.path.basename(row["input"]) for row in rows if not row["reason"]}
-            left_names = _visible_names(self._recordings_folder) - listed_names
+            if self._seems_unmounted:  # What the last run saw of the folder still holds.
+                withheld = self._last_run.withheld
+                has_left_files = self._last_run.left_files
+                is_mount_point = self._last_run.is_mount_point
+            else:
+                withheld = withheld_by_reason(rows, waiting_paths)
+                listed_names = {os.path.basename(row["input"]) for row in rows if not row["reason"]}
+                has_left_files = bool(_visible_names(self._recordings_folder) - listed_names)
+                is_mount_point = self._is_mount_point
             record = self._history.start_record(self._last_run.job, problems)._replace(
                 problems=[row["text"] for row in self._history.rows_for(of_folder + notes)],
-                withheld=self._last_run.withheld
-                if self._seems_unmounted
-                else withheld_by_reason(rows, waiting_paths),
-                left_files=self._last_run.left_files if self._seems_unmounted else bool(left_names),
-                is_mount_point=self._last_run.is_mount_point
-                if self._seems_unmounted
-                else self._is_mount_point,
+                withheld=withheld,
+                left_files=has_left_files,
+                is_mount_point=is_mount_point,
                 spared_folders=self._spared_folders,
             )
             self._history.save(record)

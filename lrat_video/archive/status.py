@@ -61,12 +61,8 @@ def status(
     rows = [_camera_status(name, files, now) for name, files in (cameras or all_cameras).items()]
     if max_seconds is not None:
         for row in rows:
-            files = [
-                file
-                for file in (*inventory.files.values(), *inventory.vanished)
-                if file.camera == row["camera"]
-            ]
-            row["quiet"] = _report_if_quiet(files, max_seconds, now)
+            vanished = [file for file in inventory.vanished if file.camera == row["camera"]]
+            row["quiet"] = _report_if_quiet(all_cameras[row["camera"]] + vanished, max_seconds, now)
     lacks_cameras = max_seconds is not None and not rows
     if lacks_cameras:
         log.error("%s has no footage at all; check the recorder, and that archive runs.", folder)
@@ -124,9 +120,8 @@ def _camera_status(camera: str, files: list[StoredFile], now: float) -> CameraSt
 def _report_if_quiet(camera_files: list[StoredFile], max_age: float, now: float) -> bool:
     """Return whether a camera's newest footage is too old, and if so, log that as an error."""
     camera = camera_files[0].camera
-    times = [
-        file.age_from(now) for file in camera_files
-    ]  # A file that is dated 2099 counts from its storing.
+    # A file that is dated 2099 counts from its storing.
+    times = [file.age_from(now) for file in camera_files]
     # Recordings that overlapped a camera's for a moment, as when its clock steps, are no camera of their own.
     is_stray = parent_camera(camera) != camera and max(times) - min(times) < SECONDS_PER_DAY
     age = now - max(times)

@@ -8,6 +8,8 @@ from contextlib import contextmanager
 
 # What the errors of OpenCV, C++ and Python's threads say when memory has run out.
 _OUT_OF_MEMORY_TEXTS = "Insufficient memory", "std::bad_alloc", "can't start new thread"
+# An error lists all the choices if there are at most this many.
+_MAX_CHOICES_LISTED = 20
 
 
 class LratError(Exception):
@@ -93,6 +95,11 @@ def unreadable_input_error(name: object, error: OSError) -> InputError:
 def first_and_more(items: Sequence[object]) -> str:
     """Return text such as "a.mp4 and 3 more", for a list that may be too long for one line."""
     return f"{items[0]} and {len(items) - 1} more" if len(items) > 1 else str(items[0])
+
+
+def choices_text(names: Sequence[str]) -> str:
+    """Return the names that a user may choose from: all of them, or the first if they are too many."""
+    return ", ".join(names) if len(names) <= _MAX_CHOICES_LISTED else first_and_more(names)
 
 
 def explain(error: BaseException) -> str:

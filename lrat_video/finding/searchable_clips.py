@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from ..archive.catalogue.summaries import CatalogueSummaries, FileSummary
 from ..base.activity import Activity
 from ..base.clip import ClipFormat, Region, Selection
-from ..base.errors import InputError, LratError, errors_naming_file, explain, first_and_more
+from ..base.errors import InputError, LratError, choices_text, errors_naming_file, explain
 from ..base.progress import Progress, no_progress
 from ..base.times import Period, TimeZone
 from ..base.walker import has_clip_suffix, has_lrat_suffix, walk_files
@@ -31,9 +31,6 @@ from ..scene.detect.occupancy import region_occupancy_bits
 from .query import Query
 
 log = logging.getLogger(__name__)
-
-# The error for an unknown camera lists all cameras if there are at most this many.
-_MAX_CAMERAS_LISTED = 20
 
 
 class SearchableClip(NamedTuple):
@@ -266,8 +263,7 @@ class ClipCollection:
     def _check_query(self, query: Query) -> None:
         """Refuse a camera or a region that no file has, and warn if a period meets files with no date."""
         if self._cameras_seen and not self.clips and self._wanted_camera not in {None, *self._cameras_seen}:
-            names = sorted(self._cameras_seen)
-            known = ", ".join(names) if len(names) <= _MAX_CAMERAS_LISTED else first_and_more(names)
+            known = choices_text(sorted(self._cameras_seen))
             raise InputError(f"No file is of the camera {self._wanted_camera!r}; choose from {known}.")
 
         sizes = {(searchable.clip.width, searchable.clip.height) for searchable in self.clips}

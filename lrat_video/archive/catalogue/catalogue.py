@@ -422,10 +422,8 @@ def _scan_file(entry: FileEntry) -> _ScannedFile | None:
 
 def _read_segments(container: Container) -> list[Segment]:
     """Return a file's segments. If their record is damaged, raise an error that names the file."""
-    try:
+    with container.naming_damage():
         return stored_segments_of(container)
-    except DamagedFileError as error:
-        raise container.damage_error(str(error)) from error
 
 
 def _insert_file(connection: sqlite3.Connection, scanned: _ScannedFile) -> None:

@@ -23,8 +23,8 @@ from ...base.errors import (
     DamagedFileError,
     InputError,
     LratError,
+    choices_text,
     errors_naming_file,
-    first_and_more,
 )
 from ...base.progress import Progress, no_progress
 from ...base.times import MAX_CLOCK_LEAD, MAX_EPOCH_SECONDS, SECONDS_PER_DAY, fixed_zone, format_iso_time
@@ -45,8 +45,6 @@ THINNED_NOTE = "prune has thinned this file to its events, and a short stretch n
 _TABLE_NAME = "files.jsonl"
 # New files take the place of another if they lack at most this share of its footage, and no whole gap.
 _MAX_LACKING_SHARE = 0.1
-# The error for an unknown camera lists all cameras if there are at most this many.
-_MAX_CAMERAS_LISTED = 20
 
 log = logging.getLogger(__name__)
 
@@ -206,9 +204,7 @@ class Inventory:
         """Return a camera's files, or raise InputError if the archive has none."""
         cameras = self.by_camera()
         if camera not in cameras:
-            names = list(cameras)
-            known = ", ".join(names) if len(names) <= _MAX_CAMERAS_LISTED else first_and_more(names)
-            advice = f"choose from {known}" if names else "it has no footage at all"
+            advice = f"choose from {choices_text(list(cameras))}" if cameras else "it has no footage at all"
             raise InputError(f"{self.archive} has no camera {camera!r}; {advice}.")
         return cameras[camera]
 

@@ -23,8 +23,7 @@ from ...base.files import drop_page_cache
 from ...base.times import StartTime
 from ...base.workers import Workers
 from ...codec.container.activity import pack_activity, unpack_activity
-from ...codec.container.background import PackedBackground
-from ...codec.container.chunk import Chunk, ChunkKind
+from ...codec.container.chunk import ChunkKind
 from ...codec.container.header import ChunkEntry
 from ...codec.container.origins import Origins, Segment
 from ...codec.container.reader import Container
@@ -68,13 +67,12 @@ class Thinner:
         """Yield the numbers of the first chunk, of those near an event, and of one now and then between."""
         container = self.container
         tick = float(container.header.clip.tick)
-        starts = [entry.time * tick for entry in container.entries]
         events = self._event_intervals(tick)
         event_ends = [end for _, end in events]
 
         last_kept_end = -np.inf
         for number, entry in enumerate(container.entries):
-            start = starts[number]
+            start = entry.time * tick
             end = container.read_chunk(entry).timing.end_time * tick
             next_event = bisect.bisect_right(event_ends, start)
             has_event = next_event < len(events) and events[next_event][0] < end
@@ -110,7 +108,8 @@ class Thinner:
         for entry in self.kept:
             chunk = container.read_chunk(entry)
             writer.add_chunk(
-                chunk._replace(first_frame=writer.totals.frames), self._backgrounds(chunk, entry)
+                chunk._replace(first_frame=writer.totals.frames),
+                container.read_packed_backgrounds(chunk, entry),
             )
             for time, duration in chunk.timing:
                 time_keys.add(time, duration)
@@ -124,17 +123,6 @@ class Thinner:
         segments = [self._thinned_segment(segment, old_frames, writer) for segment in origins.segments]
         notes = list(dict.fromkeys([*origins.notes, THINNED_NOTE]))
         return writer.finish(pack_activity(activity), Origins(list(filter(None, segments)), notes))
-
-    def _backgrounds(self, chunk: Chunk, entry: ChunkEntry) -> list[PackedBackground]:
-        """Return the chain of backgrounds that a chunk needs, as they are stored."""
-        if not chunk.background:
-            return []
-        chain = self.container.read_background_chain(chunk.background, entry)
-        references = [*(background.parent for background in chain if background.parent), chunk.background]
-        return [
-            PackedBackground(reference, background.pack())
-            for reference, background in zip(references, chain, strict=True)
-        ]
 
     def _thinned_segment(
         self, segment: Segment, old_frames: np.ndarray, writer: ContainerWriter

@@ -10,7 +10,7 @@ Salvage raises only if the file cannot be opened or read, has lost both copies o
 
 Either way, a later read of a damaged section raises a DamagedFileError, unless a repair or a spare copy
 stands in for the section. Its message gives only the cause, such as "a checksum does not match". The caller
-passes that to ``damage_error``, which adds the file's name and advice.
+reads within ``naming_damage``, or passes the cause to ``damage_error``. Both add the file's name and advice.
 """
 
 import bisect
@@ -27,7 +27,7 @@ from ...base.times import START_TIME_SOURCES
 from ..format.camera_packets import nal_units_of, unpack_runs
 from ..format.limits import MAX_BACKGROUND_CHAIN, MAX_FRAMES
 from . import sections
-from .background import BackgroundRef, StoredBackground, background_number
+from .background import BackgroundRef, PackedBackground, StoredBackground, background_number
 from .chunk import Chunk, Totals
 from .extras import unpack_extras
 from .header import INDEX_SIZE_BYTES, BackgroundEntry, ChunkEntry, FileIndex, Header, NewerFormatError
@@ -144,8 +144,6 @@ class Container:
         try:
             yield
         except DamagedFileError as error:
-            if str(self.path) in str(error):
-                raise
             raise self.damage_error(str(error), span) from error
 
     def read_chunk(self, entry: ChunkEntry) -> Chunk:
@@ -169,6 +167,17 @@ class Container:
                 raise DamagedFileError("its background rests on too many others")
             chain.insert(0, self.read_background(chain[0].parent, entry))
         return chain
+
+    def read_packed_backgrounds(self, chunk: Chunk, entry: ChunkEntry) -> list[PackedBackground]:
+        """Return the chain of backgrounds that a chunk needs, ready to be written to another file."""
+        if not chunk.background:
+            return []
+        chain = self.read_background_chain(chunk.background, entry)
+        references = [*(background.parent for background in chain if background.parent), chunk.background]
+        return [
+            PackedBackground(reference, background.pack())
+            for reference, background in zip(references, chain, strict=True)
+        ]
 
     def read_background(self, reference: BackgroundRef, entry: ChunkEntry) -> StoredBackground:
         """Return a background that the chunk ``entry`` needs, from the first copy that is usable.

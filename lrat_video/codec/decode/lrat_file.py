@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from ...base.clip import Region
-from ...base.errors import DamagedFileError
 from ...base.files import as_path
 from ...base.workers import Workers
 from ..container.header import ChunkEntry
@@ -85,10 +84,8 @@ class LratFile:
 
     def _chunk_times(self, entry: ChunkEntry) -> np.ndarray:
         """Return the time in seconds of each frame of a chunk."""
-        try:
+        with self._container.naming_damage(entry.span):
             ticks = self._container.read_chunk(entry).timing.times.tolist()
-        except DamagedFileError as error:
-            raise self._container.damage_error(str(error), entry.span) from error
         return np.array([float(time * self._container.header.clip.tick) for time in ticks])
 
     def __len__(self) -> int:
